@@ -1,0 +1,173 @@
+"""The five methods: each is a rule for slopes, and says what estimating them costs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_blockfx.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.estimation.cells import Cells
+from polars_blockfx.estimation.linalg import apply, diagonal, inverse_root, outer, root
+from polars_blockfx.estimation.small_blocks import SmallBlocks, block_by_arm_products
+from polars_blockfx.estimation.whitening import Basis
+from polars_blockfx.packed import unpack
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """Covariance terms that are not diagonal are given as loadings L, shape (B, Q, k), standing for L L'."""
+
+    means: FloatArray  # (B, Q, M), adjusted cell means less their block's mean outcome
+    rss: FloatArray  # (B, Q, M), residual sums of squares
+    loadings: FloatArray | None = None  # a term of the paper's own covariance
+    # The rest serves the small-sample correction alone.
+    leverage: FloatArray | float = 0.0  # (B, Q, M), degrees of freedom that each cell spends on slopes
+    slope_weight: FloatArray | float = 0.0  # (B, Q, M), times a cell's residual variance: its slope term
+    slope_loadings: Callable[[FloatArray], FloatArray] | None = None  # from the cells' residual variances
+    across_leverage: FloatArray | float = 0.0  # (B,), degrees of freedom spent by each contrast among small blocks
+    across_loadings: FloatArray | None = None
+
+
+def unadj(cells: Cells, basis: Basis) -> Adjustment:
+    return Adjustment(cells.deviation[:, :, 0], cells.products[:, :, 0])
+
+
+def adj(cells: Cells, basis: Basis) -> Adjustment:
+    fit = _PooledFit.of(cells, basis, (1 - cells.propensity) * cells.slope_weight)
+    means, rss = _residuals(cells, fit.slopes)
+    slope_weight = fit.slope_weight(cells.imbalance @ basis.matrix)
+    return Adjustment(means, rss, leverage=fit.leverage(), slope_weight=slope_weight)
+
+
+def cond(cells: Cells, basis: Basis) -> Adjustment:
+    fit = _PooledFit.of(cells, basis, cells.slope_weight, shared=True)
+
+    def slope_loadings(variances: FloatArray) -> FloatArray:
+        meat = cells.pooled(fit.weights**2 * variances).sum(axis=1)[:, 1:, 1:]
+        half = basis.matrix @ fit.root[:, 0]
+        return cells.imbalance @ half @ root(half.mT @ meat @ half)
+
+    return Adjustment(*_residuals(cells, fit.slopes), leverage=fit.leverage(), slope_loadings=slope_loadings)
+
+
+def cond2(cells: Cells, basis: Basis) -> Adjustment:
+    fit = _PooledFit.of(cells, basis, cells.slope_weight)
+    imbalance = cells.imbalance @ basis.matrix
+    common, common_root = _common_imbalance(fit, imbalance)
+    means, rss = _residuals(cells, fit.slopes)
+    return Adjustment(
+        means + fit.white_slopes @ common[..., None],
+        rss,
+        loadings=fit.white_slopes @ common_root,
+        leverage=fit.leverage(),
+        slope_weight=fit.slope_weight(imbalance - common[:, None]),
+    )
+
+
+def inter(cells: Cells, basis: Basis) -> Adjustment:
+    products = unpack(cells.products.mT)
+    white = basis.matrix[:, None, None]
+    half, kept = _guarded_root(white.mT @ products[..., 1:, 1:] @ white, cells.dof, basis)
+    half = white @ half
+    explained = apply(half.mT, products[..., 0, 1:])
+    distance = apply(half.mT, cells.deviation[:, :, 1:].mT)
+    return Adjustment(
+        cells.deviation[:, :, 0] - (distance * explained).sum(axis=-1),
+        _without_rounding(products[..., 0, 0] - (explained**2).sum(axis=-1), cells),
+        leverage=kept.sum(axis=-1),
+        slope_weight=cells.share**2 * (distance**2).sum(axis=-1),
+    )
+
+
+def cond_across_blocks(cells: Cells, basis: Basis) -> Adjustment:
+    """One slope from the block-by-arm residuals of the small blocks: classical analysis of covariance."""
+    products = block_by_arm_products(cells, SmallBlocks.of(cells))
+    half = basis.matrix / np.sqrt(basis.dof)[:, None, None]
+    explained = apply(half.mT, products[:, 0, 1:])
+    rss = products[:, 0, 0] - (explained**2).sum(axis=-1)
+    variance = ratio(rss * (rss > 1e-13 * products[:, 0, 0]), basis.dof - basis.rank)
+    return Adjustment(
+        *_residuals(cells, apply(half, explained)[:, None]),
+        across_leverage=basis.rank / (cells.count.shape[1] - 1),
+        across_loadings=cells.imbalance @ half * np.sqrt(variance)[:, None, None],
+    )
+
+
+@dataclass(frozen=True)
+class _PooledFit:
+    """Weighted least squares within cells: one slope an arm, or one shared by all (the arm axis is then 1)."""
+
+    cells: Cells
+    basis: Basis
+    weights: FloatArray  # (B, Q, M)
+    root: FloatArray  # (B, Q, p, p), R R' = A^-1 in whitened coordinates
+    white_slopes: FloatArray  # (B, Q, p)
+
+    @classmethod
+    def of(cls, cells: Cells, basis: Basis, weights: FloatArray, shared: bool = False) -> "_PooledFit":
+        pooled, scale = cells.pooled(weights), np.vecdot(weights, cells.dof)
+        if shared:
+            pooled, scale = pooled.sum(axis=1, keepdims=True), scale.sum(axis=1, keepdims=True)
+        white = basis.matrix[:, None]
+        half, _ = _guarded_root(white.mT @ pooled[..., 1:, 1:] @ white, scale, basis)
+        return cls(cells, basis, weights, half, apply(half, apply((white @ half).mT, pooled[..., 0, 1:])))
+
+    @property
+    def slopes(self) -> FloatArray:
+        return self.white_slopes @ self.basis.matrix.mT
+
+    def leverage(self) -> FloatArray:
+        half = self.basis.matrix[:, None] @ self.root
+        return self.weights * self._covariate_traces(half @ half.mT)
+
+    def slope_weight(self, white_imbalance: FloatArray) -> FloatArray:
+        direction = apply(self.root, apply(self.root.mT, white_imbalance)) @ self.basis.matrix.mT
+        return self.weights**2 * np.maximum(self._covariate_traces(outer(direction)), 0)
+
+    def _covariate_traces(self, matrix: FloatArray) -> FloatArray:
+        width = matrix.shape[-1] + 1
+        padded = np.zeros((*matrix.shape[:-2], width, width))
+        padded[..., 1:, 1:] = matrix
+        return self.cells.traces(padded)
+
+
+def _guarded_root(white: FloatArray, scale: FloatArray, basis: Basis) -> tuple[FloatArray, BoolArray]:
+    """The inverse root of whitened sums of products that would be `scale` times I for typical cells."""
+    tolerance = basis.tolerance.reshape(-1, *[1] * (scale.ndim - 1))
+    return inverse_root(white, tolerance * np.maximum(scale, diagonal(white).max(axis=-1, initial=0)))
+
+
+def _common_imbalance(fit: _PooledFit, imbalance: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The imbalance that all arms share, which `cond2` leaves alone, and a root of its covariance W.
+
+    With every A_q invertible these are W sum(A_q^-1 d_q) and W = (sum A_q^-1)^-1. In a direction where some arm has
+    no variation, the pseudo-inverse of the paper's Kronecker system pins the shared imbalance to that arm's own (by
+    least squares, if there are several), and the same formula holds in the directions that remain free.
+    """
+    identity = np.eye(imbalance.shape[-1])
+    unit = ratio(fit.root, np.linalg.norm(fit.root, axis=-2, keepdims=True))
+    null = identity - unit @ unit.mT
+    values, vectors = np.linalg.eigh(null.sum(axis=1))
+    pinned = values > 1e-9
+    start = apply(vectors, ratio(pinned, values * pinned) * apply(vectors.mT, apply(null, imbalance).sum(axis=1)))
+
+    inverses = fit.root @ fit.root.mT
+    precision = inverses.sum(axis=1)
+    free = vectors * ~pinned[:, None]
+    filler = pinned * diagonal(precision).max(axis=-1, initial=0, keepdims=True)
+    half = free @ inverse_root(free.mT @ precision @ free + identity * filler[:, None], 0.0)[0]
+    pull = apply(inverses, imbalance - start[:, None]).sum(axis=1)
+    return start + apply(half, apply(half.mT, pull)), half
+
+
+def _residuals(cells: Cells, slopes: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Adjusted cell means and residual sums of squares for slopes of shape (B, Q or 1, p)."""
+    line = np.concatenate([np.ones((*slopes.shape[:2], 1)), -slopes], axis=-1)
+    means = (line[:, :, None] @ cells.deviation)[:, :, 0]
+    return means, _without_rounding(cells.traces(outer(line)), cells)
+
+
+def _without_rounding(rss: FloatArray, cells: Cells) -> FloatArray:
+    """An exact fit leaves rounding error of either sign; make it zero."""
+    rss[rss <= 1e-13 * cells.products[:, :, 0]] = 0
+    return rss

@@ -1,0 +1,77 @@
+"""What every estimator ends as: arm means, their covariance, and how well that covariance is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_blockfx.arrays import FloatArray, ratio
+from polars_blockfx.estimation.adjustments import Adjustment
+from polars_blockfx.estimation.cells import Cells
+from polars_blockfx.estimation.small_blocks import SmallBlocks, between_loadings, lone_variances
+
+
+@dataclass(frozen=True)
+class ArmMeans:
+    """Means `centre + offsets`, with covariance `diag(variances) + loadings loadings' + between between'`."""
+
+    centre: FloatArray  # (B,), apart from the offsets so that contrasts keep their digits near 1e9
+    offsets: FloatArray  # (B, Q)
+    variances: FloatArray  # (B, Q), NaN where none can be estimated
+    loadings: FloatArray  # (B, Q, k), treated as known
+    between: FloatArray  # (B, Q, k), estimated from the variation among small blocks
+    between_dof: FloatArray  # (B,)
+    instability: FloatArray  # (B, Q), the sum of v^2 / dof over the cell variances v of each arm
+    dof: FloatArray  # (B,), all the residual degrees of freedom
+    resolution: FloatArray  # (B,), a variance below this is rounding error
+    small_sample: bool
+
+
+def arm_means(cells: Cells, adjustment: Adjustment, small_sample: bool) -> ArmMeans:
+    dof = cells.dof - adjustment.leverage if small_sample else cells.dof
+    residual = _residual_variances(adjustment.rss, dof)
+    none = np.zeros((*cells.count.shape[:2], 0))
+    loadings = [none if adjustment.loadings is None else adjustment.loadings]
+    between, between_dof = none, np.zeros_like(cells.size)
+    own = cells.variance_weight * residual
+    total_dof = dof.sum(axis=(1, 2))
+
+    blocks = SmallBlocks.of(cells)
+    if blocks.count.any():
+        means = adjustment.means + (cells.block_outcome - cells.block_outcome[..., :1])
+        lone = (cells.count == 1) & ~blocks.compared
+        own = np.where(lone, lone_variances(cells, means), own * ~blocks.compared)
+        between, between_dof = between_loadings(cells, blocks, means), (blocks.count - 1) * blocks.pooled
+        if small_sample and adjustment.across_loadings is not None:
+            left = between_dof - adjustment.across_leverage
+            inflated = between * np.sqrt(ratio(between_dof, np.maximum(left, 0)))[:, None, None]
+            between, between_dof = np.concatenate([inflated, adjustment.across_loadings], axis=-1), left
+        total_dof = (dof * ~blocks.compared + lone).sum(axis=(1, 2)) + between_dof
+
+    if small_sample:
+        own += adjustment.slope_weight * residual
+        if adjustment.slope_loadings is not None:
+            loadings.append(adjustment.slope_loadings(residual))
+
+    return ArmMeans(
+        centre=np.vecdot(cells.share, cells.block_outcome)[:, 0],
+        offsets=np.vecdot(cells.share, adjustment.means),
+        variances=own.sum(axis=2),
+        loadings=np.concatenate(loadings, axis=-1),
+        between=between,
+        between_dof=between_dof,
+        instability=np.vecdot(own, own / np.maximum(dof, 1)),
+        dof=total_dof,
+        resolution=(4 * np.finfo(np.float64).eps * cells.magnitude[:, 0]) ** 2 / cells.size,
+        small_sample=small_sample,
+    )
+
+
+def _residual_variances(rss: FloatArray, dof: FloatArray) -> FloatArray:
+    """RSS / dof. A cell that spent everything on a slope of its own (a rare level) borrows the pooled variance."""
+    spent = dof < 1e-6
+    if not spent.any():
+        return rss / dof
+    overall = ratio(rss.sum(axis=(1, 2), keepdims=True), dof.sum(axis=(1, 2), keepdims=True))
+    arm_dof = dof.sum(axis=2, keepdims=True)
+    borrowed = np.where(arm_dof < 1e-6, overall, ratio(rss.sum(axis=2, keepdims=True), arm_dof))
+    return np.where(spent, borrowed, ratio(rss, dof))
