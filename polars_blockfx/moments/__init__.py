@@ -1,0 +1,1 @@
+"""Rows to cell moments: the table, merging, storage, and one file per engine."""
