@@ -1,0 +1,78 @@
+"""Several combinations of arm means at once: the Wald statistic, its reference distribution, and its region."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_blockfx.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.estimation.arm_means import ArmMeans
+from polars_blockfx.estimation.linalg import apply, standardized_inverse_root
+from polars_blockfx.inference.intervals import covariance, point_estimates
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The Wald statistic over `scale` is referred to F(r, df), which for infinite df is chi-squared over r."""
+
+    estimate: FloatArray  # (B, r)
+    covariance: FloatArray  # (B, r, r)
+    whitener: FloatArray  # (B, r, r), R R' is the inverse of the covariance
+    defined: BoolArray  # (B,), whether the covariance is invertible and has enough degrees of freedom
+    scale: FloatArray  # (B,)
+    df: FloatArray  # (B,)
+
+    @classmethod
+    def of(cls, arms: ArmMeans, weights: FloatArray) -> "Joint":
+        matrix = covariance(arms, weights)
+        whitener, kept = standardized_inverse_root(np.nan_to_num(matrix))
+        scale, df = np.full(len(matrix), float(len(weights))), np.full(len(matrix), np.inf)
+        if arms.small_sample:
+            scale, df = _reference(arms, whitener.mT @ weights)
+        return cls(point_estimates(arms, weights), matrix, whitener, kept.all(axis=1) & (df > 0), scale, df)
+
+    @property
+    def rank(self) -> int:
+        return int(self.estimate.shape[1])
+
+    def wald(self, null: FloatArray | float = 0.0) -> FloatArray:
+        white = apply(self.whitener.mT, self.estimate - null)
+        return np.where(self.defined, np.vecdot(white, white), np.nan)
+
+    def p_value(self, wald: FloatArray) -> FloatArray:
+        from scipy import special
+
+        finite = special.fdtrc(self.rank, self.df, wald / self.scale)
+        return np.where(np.isinf(self.df), special.chdtrc(self.rank, wald), finite)
+
+    def critical(self, confidence: float) -> FloatArray:
+        """The largest Wald statistic inside the confidence region."""
+        from scipy import special
+
+        finite = self.scale * special.fdtri(self.rank, self.df, confidence)
+        critical = np.where(np.isinf(self.df), special.chdtri(self.rank, 1 - confidence), finite)
+        return np.where(self.defined, critical, np.nan)
+
+    def volume(self, confidence: float) -> FloatArray:
+        half = self.rank / 2
+        size = np.linalg.slogdet(np.nan_to_num(self.covariance))[1] / 2
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(half * np.log(np.pi * self.critical(confidence)) - math.lgamma(half + 1) + size))
+
+
+def _reference(arms: ArmMeans, white: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The scale and denominator degrees of freedom of F, for weights (B, r, Q) whose covariance is the identity.
+
+    Variances from within cells follow Welch and Johansen, and a covariance from among small blocks follows Hotelling.
+    Where there are both, the corrections multiply. For r = 1 this is Satterthwaite's t.
+    """
+    rank = white.shape[1]
+    within = np.vecdot(np.nan_to_num(arms.instability), (white**2).sum(axis=1) ** 2)
+    factor = white @ arms.between
+    part = factor @ factor.mT
+    among = ratio((part**2).sum(axis=(1, 2)) + np.trace(part, axis1=1, axis2=2) ** 2, arms.between_dof)
+    inverse_wishart_df = among / (rank * (rank + 1))
+    shrink = 1 - (rank - 1) * inverse_wishart_df
+    scale = ratio(rank + 2 * within * (rank - 1) / (rank + 2), shrink, otherwise=np.nan)
+    df = ratio(1.0, 3 * within / (rank * (rank + 2)) + ratio(inverse_wishart_df, shrink), otherwise=np.inf)
+    return scale, np.where(shrink > 1e-9, np.minimum(df, arms.dof), np.nan)

@@ -1,0 +1,60 @@
+"""Adjusted p-values and simultaneous intervals."""
+
+import numpy as np
+
+from polars_blockfx.arrays import FloatArray, ratio
+from polars_blockfx.estimation.arm_means import ArmMeans
+from polars_blockfx.estimation.linalg import diagonal, outer, root
+from polars_blockfx.inference.intervals import covariance
+
+DIRECTIONS = 8192
+
+
+def adjust(p_values: FloatArray, method: str) -> FloatArray:
+    """Each row is a family. A NaN is no test, and does not count."""
+    tests = (~np.isnan(p_values)).sum(axis=-1, keepdims=True)
+    if method == "bonferroni":
+        return np.asarray(np.minimum(p_values * tests, 1))
+    order = np.argsort(p_values, axis=-1)
+    ranked = np.take_along_axis(p_values, order, axis=-1)
+    rank = np.arange(1, ranked.shape[-1] + 1)
+    if method == "holm":
+        ranked = np.maximum.accumulate(ranked * (tests - rank + 1), axis=-1)
+    else:
+        ranked = np.fmin.accumulate((ranked * tests / rank)[..., ::-1], axis=-1)[..., ::-1]
+    return np.minimum(np.take_along_axis(ranked, np.argsort(order, axis=-1), axis=-1), 1)
+
+
+def simultaneous_confidence(arms: ArmMeans, weights: FloatArray, confidence: float) -> FloatArray:
+    """The confidence that each interval needs for all to cover together, shape (batch, 1).
+
+    It comes from the largest of normal variables with the estimated correlations. Correlations from fewer degrees of
+    freedom than there are combinations are spuriously high, so there Sidak's bound, which needs none, is used.
+    """
+    matrices = np.nan_to_num(covariance(arms, weights))
+    correlations = matrices * outer(ratio(1.0, np.sqrt(diagonal(matrices))))
+    count = len(weights)
+    sidak = confidence ** (1 / count)
+    trusted = (arms.dof >= 2 * count) & (diagonal(correlations).max(axis=1) > 0)
+    levels = np.full(len(matrices), sidak)
+    if count > 1 and trusted.any():
+        # RandomState's stream is frozen, so the intervals repeat in every version of numpy.
+        directions = np.random.RandomState(0).standard_normal((count, DIRECTIONS))
+        directions /= np.linalg.norm(directions, axis=0)
+        levels[trusted] = [_level(matrix, directions, confidence, sidak) for matrix in correlations[trusted]]
+    return levels[:, None]
+
+
+def _level(correlation: FloatArray, directions: FloatArray, confidence: float, sidak: float) -> float:
+    """Directions are sampled, and the chi-distributed length is integrated exactly."""
+    from scipy import special
+
+    count = len(correlation)
+    # Signs made canonical, so that swapping a factor's levels leaves the result as it is.
+    signs = np.where(correlation[0] < -1e-9, -1.0, 1.0)
+    reach = np.sort(np.abs(root(correlation * outer(signs)) @ directions).max(axis=0)).reshape(512, -1).mean(axis=1)
+    low, high = special.ndtri((1 + np.array([confidence, sidak])) / 2)
+    grid = np.linspace(low, high, 17)
+    missed = special.chdtrc(count, ratio(grid[:, None], reach, otherwise=np.inf) ** 2).mean(axis=1)
+    critical = np.interp(-np.log1p(-confidence), -np.log(np.maximum(missed, 1e-300)), grid)
+    return float(2 * special.ndtr(critical) - 1)
