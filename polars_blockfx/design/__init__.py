@@ -1,0 +1,1 @@
+"""Assignment, balance, randomization tests, simulation and power."""

@@ -1,0 +1,69 @@
+"""Accepting only assignments that balance the covariates (Morgan and Rubin, 2012)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from polars_blockfx.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.design.theory import Imbalance, block_covariances, centre_within
+from polars_blockfx.design.units import VALUES_AT_ONCE, cell_index
+from polars_blockfx.errors import BlockfxError, check_fraction
+
+# Giving up after this many times the expected number of draws wrongly fails once in e^200.
+PATIENCE = 200
+
+
+class Rule:
+    """Accepts a Mahalanobis distance up to the `fraction` quantile of chi-squared, its large-sample distribution.
+
+    The threshold depends on no seed, so a randomization test can rebuild the rule from the data.
+    """
+
+    def __init__(self, fraction: float, block: IntArray, arm: IntArray, arms: int, covariates: FloatArray) -> None:
+        """`arm` is any one assignment; the rule is for those that have its cell sizes."""
+        from scipy import special
+
+        check_fraction("rerandomize", fraction, 0.01)
+        if not len(covariates):
+            raise BlockfxError("Rerandomization balances covariates, and none were given. Pass them as covariates.")
+        cell, shape = cell_index(block, arm[None], arms)
+        count = np.bincount(cell, minlength=np.prod(shape)).reshape(shape[1:]).T.astype(np.float64)
+        # The distance is the same for every basis of the contrasts among arms.
+        self._contrasts = np.eye(arms)[1:] - np.eye(arms)[0]
+        magnitude = np.sqrt((covariates**2).mean(axis=1))
+        self._imbalance = Imbalance.of(self._contrasts, count, block_covariances(block, covariates), magnitude)
+        if not self._imbalance.rank:
+            raise BlockfxError(
+                "No covariate varies within blocks, so there is nothing to balance. Use other covariates."
+            )
+        self._weight = (count.sum(axis=1, keepdims=True) / block.size / np.maximum(count, 1)).ravel()
+        self._block, self._arms, self._centred = block, arms, centre_within(block, covariates)
+        self.fraction = fraction
+        self.threshold = float(special.chdtri(self._imbalance.rank, 1 - fraction))
+
+    def distance(self, arm: IntArray) -> FloatArray:
+        """For assignments of shape (draws, n)."""
+        weight = self._weight[self._block * self._arms + arm]
+        index, shape = cell_index(np.zeros_like(self._block), arm, self._arms)
+        means = [np.bincount(index.ravel(), (weight * column).ravel(), np.prod(shape)) for column in self._centred]
+        return self._imbalance.distance(self._contrasts @ np.reshape(np.transpose(means), (*shape[:2], -1)))
+
+    def accepts(self, arm: IntArray) -> BoolArray:
+        return self.distance(arm) <= self.threshold
+
+    def sample(self, propose: Callable[[int], IntArray], draws: int, advance: Callable[[int], None]) -> IntArray:
+        """The first `draws` accepted of the assignments that `propose` makes."""
+        at_once = int(min(max(VALUES_AT_ONCE // self._block.size, 1), draws / self.fraction + 1))
+        kept: list[IntArray] = []
+        found = barren = 0
+        while found < draws:
+            proposed = propose(at_once)
+            kept.append(proposed[self.accepts(proposed)][: draws - found])
+            found, barren = found + len(kept[-1]), 0 if len(kept[-1]) else barren + at_once
+            advance(len(kept[-1]))
+            if barren > PATIENCE / self.fraction:
+                raise BlockfxError(
+                    f"None of {barren:,} assignments was balanced enough for rerandomize={self.fraction:g}: "
+                    "these units cannot be balanced so closely. Use a larger fraction, or fewer covariates."
+                )
+        return np.concatenate(kept)

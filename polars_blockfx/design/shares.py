@@ -1,0 +1,90 @@
+"""The design that a caller asks for: factors with their levels, and each arm's share of each block."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx import limits
+from polars_blockfx.arrays import FloatArray, kronecker
+from polars_blockfx.errors import BlockfxError, listed
+from polars_blockfx.inference.combinations import as_numbers
+from polars_blockfx.inference.factorial import Factorial
+from polars_blockfx.inference.options import is_ordered
+from polars_blockfx.labels import label, named
+
+Factors = str | Sequence[str] | Mapping[str, Sequence[Any]]
+Shares = Sequence[float] | Mapping[Any, Any]
+
+
+def planned_factorial(factors: Factors) -> Factorial:
+    """Names alone get the levels 0 and 1."""
+    names = (
+        [factors]
+        if isinstance(factors, str)
+        else list(factors)
+        if isinstance(factors, Mapping) or is_ordered(factors)
+        else []
+    )
+    if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+        raise BlockfxError('factors must be different names, such as ["a", "b"] or {"dose": ["low", "high"]}.')
+    levels = []
+    for name in names:
+        given = factors[name] if isinstance(factors, Mapping) else (0, 1)
+        own = list(given) if is_ordered(given) else []
+        if any(isinstance(level, float) for level in own):
+            own = [float(level) if type(level) is int else level for level in own]
+        if len(own) < 2 or len({*map(label, own)}) < len(own) or len({*map(type, own)}) > 1:
+            raise BlockfxError(
+                f"Factor {name!r} needs a list of two or more different levels of one type; got {given!r}."
+            )
+        levels.append(own)
+    limits.check_arms(dict(zip(names, map(len, levels), strict=True)))
+    return Factorial(tuple(names), tuple(levels))
+
+
+def block_shares(shares: Shares | None, factorial: Factorial, blocks: Sequence[pl.Series], count: int) -> FloatArray:
+    """Shape (blocks, arms), each row adding to 1. `blocks` has the block columns, with a row for each block."""
+    per_block = (
+        isinstance(shares, Mapping) and not any(map(np.isscalar, shares.values())) and not _by_factor(shares, factorial)
+    )
+    if not isinstance(shares, Mapping) or not per_block:
+        return np.broadcast_to(_arm_shares(shares, factorial), (count, factorial.arms))
+    if not blocks:
+        raise BlockfxError(
+            f"shares names neither arms nor factors ({listed(factorial.factors)}), and there are no blocks."
+        )
+    given = {tuple(map(label, key if isinstance(key, tuple) else (key,))): own for key, own in shares.items()}
+    rows = []
+    for block in zip(*blocks, strict=True):
+        if (key := tuple(map(label, block))) not in given:
+            raise BlockfxError(f"shares has no entry for block {named((c.name for c in blocks), block)}. Add one.")
+        rows.append(_arm_shares(given[key], factorial))
+    return np.array(rows)
+
+
+def _by_factor(shares: Mapping[Any, Any], factorial: Factorial) -> bool:
+    return bool(shares) and all(key in factorial.factors and not np.isscalar(own) for key, own in shares.items())
+
+
+def _arm_shares(shares: Any, factorial: Factorial) -> FloatArray:
+    if shares is None:
+        return np.full(factorial.arms, 1 / factorial.arms)
+    if isinstance(shares, Mapping) and _by_factor(shares, factorial):
+        margins = [
+            _arm_shares(shares.get(factor), Factorial((factor,), (levels,)))
+            for factor, levels in zip(factorial.factors, factorial.levels, strict=True)
+        ]
+        return kronecker(margins)
+    if isinstance(shares, Mapping):
+        weights = np.zeros(factorial.arms)
+        weights[[factorial.find_arm(arm) for arm in shares]] = as_numbers("shares", list(shares.values()))
+    else:
+        weights = as_numbers("shares", shares)
+    if weights.shape != (factorial.arms,) or (weights <= 0).any():
+        arms = listed(map(factorial.describe, range(factorial.arms)), 4, "; ")
+        raise BlockfxError(
+            f"shares needs a positive number for each of the {factorial.arms} arms ({arms}); got {shares!r}."
+        )
+    return np.asarray(weights / weights.sum())
