@@ -1,0 +1,184 @@
+"""Giving a column of text its type, from all of its rows and from what it is wanted for."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from polars_blockfx.errors import BlockfxError, counted, listed, warn
+from polars_blockfx.files import dates, numbers
+from polars_blockfx.files.file import ROW, File, Role, Table, option
+
+MISSING = ("NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", ".", "#N/A", "<NA>", "\\N")
+TRUTHS = {"true": True, "false": False}
+ANSWERS = TRUTHS | {"yes": True, "no": False, "y": True, "n": False, "t": True, "f": False}
+# Only numbers that are written back the same, so that 01 and 1, or 1.1 and 1.10, stay apart.
+WHOLE_LABEL = r"^(0|-?[1-9]\d{0,17})$"
+FRACTIONAL_LABEL = r"^-?(0|[1-9]\d{0,8})(\.(0|\d{0,5}[1-9]))?$"
+
+
+@dataclass(frozen=True)
+class TextColumn:
+    file: File
+    table: Table
+    column: str
+    name: str
+
+    @property
+    def trimmed(self) -> pl.Expr:
+        # A space before a quoted value keeps the parser from removing the quotes.
+        return pl.col(self.column).cast(pl.String).str.replace(r'^\s+"(.*)"\s*$', "$1").str.strip_chars()
+
+    @property
+    def text(self) -> pl.Expr:
+        """Trimmed, and null where missing."""
+        missing = ["", *(word for word in (*MISSING, *self.file.missing) if word not in self.file.keep)]
+        return pl.when(~self.trimmed.is_in(missing)).then(self.trimmed)
+
+    def typed(self, role: Role, as_text: bool) -> pl.Expr:
+        if as_text:
+            return self._labels(role)
+        if role == "label":
+            return self._numbered_labels()
+        text = self.text
+        plain = text.cast(pl.Float64, strict=False)
+        values, floats, unsure, padded = self._count(
+            text, plain, *map(self._matches, (r"^[-+]?[1-9]\d?\d?\.\d{3}$", r"^0\d+$"))
+        )
+        mark = self.file.decimal or self.table.decimal
+        if padded and role == "covariate" and floats == values:
+            warn(f"Column {self.name!r} has leading zeros but was read as numbers. For codes, pass {self._as_text}.")
+        if floats == values and (mark == "." or (not unsure and self.file.decimal is None)):
+            return plain
+
+        words = text.str.to_lowercase().replace_strict(ANSWERS if role == "outcome" else TRUTHS, default=None)
+        answers, dated, numeric = self._count(words, self._matches(dates.LOOKS_LIKE), self._matches(numbers.DECORATED))
+        if answers == values:
+            return words
+        if role == "outcome" and 2 * answers > values:
+            raise self._stray(words, "yes or no", role)
+        if role != "outcome" and (2 * dated > values or self._has_given_date_format(values)):
+            return self._dates(values, role)
+        if role == "outcome" or 2 * max(floats, numeric) > values:
+            return self._numbers(values, role)
+        return self._labels(role)
+
+    @property
+    def _as_text(self) -> str:
+        return option("text", [self.name])
+
+    def _matches(self, pattern: str) -> pl.Expr:
+        return pl.when(self.text.str.contains(pattern)).then(True)
+
+    def _count(self, *columns: pl.Expr) -> tuple[int, ...]:
+        counts = (column.count().alias(str(index)) for index, column in enumerate(columns))
+        return self.table.frame.select(counts).collect(engine="streaming").row(0)
+
+    def _first(self, condition: pl.Expr) -> str | None:
+        """Where the first row that meets the condition is, and what it holds."""
+        found = self.table.frame.filter(condition).select(ROW, self.text).head(1).collect(engine="streaming")
+        if found.is_empty():
+            return None
+        return f"Column {self.name!r} has {found.item(0, 1)!r} in row {found.item(0, 0)} of {self.file}"
+
+    def _stray(self, parsed: pl.Expr, kind: str, role: Role, remedy: str = "") -> BlockfxError:
+        failed = self.text.is_not_null() & parsed.is_null()
+        word = self.table.frame.select(self.text.filter(failed).first()).collect().item()
+        labels = "" if role == "outcome" else f"; if the column holds categories, {self._as_text}"
+        return BlockfxError(
+            f"{self._first(failed)}, which is not {kind}. Correct it{remedy}. If it means missing, pass "
+            f"{option('missing', [word])}{labels}."
+        )
+
+    def _numbers(self, values: int, role: Role) -> pl.Expr:
+        readings = {mark: numbers.parse(self.text, mark) for mark in self.file.decimal or ".,"}
+        counts = dict(zip(readings, self._count(*readings.values()), strict=True))
+        fitting = [mark for mark, count in counts.items() if count == values]
+        if not fitting:
+            mark = max(counts, key=lambda mark: counts[mark])
+            kind = "a number" if mark == "." else "a number with a decimal comma"
+            raise self._stray(readings[mark], kind, role)
+        if len(fitting) == 1 or (unsure := self._first(readings["."] != readings[","])) is None:
+            return readings[fitting[0]]
+        (commas,) = self._count(self._matches(","))
+        usual = self.table.decimal
+        if usual is None or (usual == "." and commas and not self.table.comma_groups):
+            raise BlockfxError(
+                f"{unsure}, where the mark could be a decimal mark or a thousands separator. Name the decimal mark: "
+                f"{option('decimal', '.')} or {option('decimal', ',')}."
+            )
+        return readings[usual]
+
+    def _has_given_date_format(self, values: int) -> bool:
+        layout = self.file.date_format
+        return layout is not None and 2 * self._count(dates.exactly(self.text, layout))[0] > values
+
+    def _dates(self, values: int, role: Role) -> pl.Expr:
+        if self.file.date_format is not None and self._has_given_date_format(values):
+            readings = {self.file.date_format: dates.exactly(self.text, self.file.date_format)}
+        else:
+            sample = self.table.frame.select(self.text.drop_nulls().head(200).alias("text")).collect()
+            layouts = [
+                day for day in (*dates.DAYS, "") if sample.select(dates.parse(pl.col("text"), day).count()).item()
+            ]
+            readings = {day: dates.parse(self.text, day) for day in layouts or dates.DAYS[:1]}
+        counts = dict(zip(readings, self._count(*readings.values()), strict=True))
+        fitting = [day for day, count in counts.items() if count == values]
+        if not fitting:
+            remedy = f", or give the layout, such as {option('date_format', '%d/%m/%y')}"
+            raise self._stray(readings[max(counts, key=lambda day: counts[day])], "a recognised date", role, remedy)
+        if len(fitting) > 1 and (unsure := self._first(readings[fitting[0]] != readings[fitting[1]])):
+            choices = " or ".join(option("date_format", day) for day in fitting[:2])
+            raise BlockfxError(f"{unsure}, where the day or the month could come first. Pass {choices}.")
+        return readings[fitting[0]]
+
+    def _distinct(self, role: Role) -> pl.Series:
+        """The labels, commonest first. Warns of any that were taken for missing."""
+        raw = self.table.frame.group_by(self.column).len().collect(engine="streaming")
+        counts = raw.group_by(word=self.trimmed, text=self.text).agg(pl.col("len").sum())
+        counts = counts.sort("len", "word", descending=[True, False])
+        gone = counts.filter(pl.col("text").is_null() & ~pl.col("word").is_in(["", *self.file.missing]))
+        if gone.height and role != "filter" and counts["text"].cast(pl.Float64, strict=False).count() == 0:
+            word, _, rows = gone.row(0)
+            warn(
+                f"Column {self.name!r} has {word!r} in {counted(rows, 'row')}, which was read as missing. If it is a "
+                f"label, pass {option('keep', [word])}."
+            )
+        return counts["text"].drop_nulls()
+
+    def _numbered_labels(self) -> pl.Expr:
+        labels = self._distinct("label")
+        if labels.str.contains(WHOLE_LABEL).all():
+            return self.text.cast(pl.Int64)
+        if labels.str.to_lowercase().is_in(list(TRUTHS)).all():
+            return self.text.str.to_lowercase() == "true"
+        mark = self.file.decimal or self.table.decimal or "."
+        pointed = labels.str.replace(mark, ".", literal=True)
+        values = pointed.cast(pl.Float64, strict=False)
+        if values.drop_nulls().is_duplicated().any():
+            alike = labels.filter(values == values.drop_nulls().filter(values.drop_nulls().is_duplicated())[0])
+            warn(f"Column {self.name!r} has {listed(map(repr, alike))}, which were kept as different labels.")
+        elif pointed.str.contains(FRACTIONAL_LABEL).all() and not (mark == "," and labels.str.contains(r"\.").any()):
+            return self.text.str.replace(mark, ".", literal=True).cast(pl.Float64)
+        return self._one_spelling(labels)
+
+    def _labels(self, role: Role) -> pl.Expr:
+        labels = self._distinct(role)
+        return self.text if role == "filter" else self._one_spelling(labels)
+
+    def _one_spelling(self, labels: pl.Series) -> pl.Expr:
+        """Labels that look the same (inner spacing, composed accents) are the same; case is the user's decision."""
+        spellings = labels.to_frame("label").with_columns(
+            looks=pl.col("label").str.normalize("NFC").str.replace_all(r"\s+", " ")
+        )
+        spellings = spellings.with_columns(folded=pl.col("looks").str.to_lowercase())
+        clash = spellings.filter(pl.col("looks").n_unique().over("folded") > 1).sort("folded", maintain_order=True)
+        if clash.height and self.file.label_case == "raise":
+            common, rare = clash["looks"].unique(maintain_order=True)[:2]
+            where = self._first(self.text == clash.filter(looks=rare)["label"][0])
+            raise BlockfxError(
+                f"{where}, and {common!r} elsewhere. If labels that differ only in case are the same, pass "
+                f"{option('label_case', 'merge')}; if not, {option('label_case', 'keep')}."
+            )
+        same = "folded" if self.file.label_case == "merge" else "looks"
+        changed = spellings.with_columns(to=pl.col("label").first().over(same)).filter(pl.col("label") != pl.col("to"))
+        return self.text.replace(changed["label"], changed["to"]) if changed.height else self.text

@@ -1,0 +1,59 @@
+"""A table of a DuckDB database file, as a relation: its rows stay in DuckDB."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import duckdb
+
+from polars_blockfx.errors import BlockfxError, first_line, listed, unknown
+from polars_blockfx.files.arms import derived_labels
+from polars_blockfx.files.file import File, find_column, fold, option
+
+
+@contextmanager
+def opened(path: Path, file: File, wanted: Collection[str]) -> Iterator[duckdb.DuckDBPyRelation]:
+    """The wanted columns under the wanted names; with none wanted, the whole table."""
+    try:
+        with duckdb.connect(path, read_only=True) as connection:
+            relation = connection.sql(f"FROM {_table(connection, file)}")
+            everything = relation
+            if file.where:
+                relation = relation.filter(file.where)
+
+            def column(name: str) -> str:
+                return f"#{find_column(name, relation.columns) + 1}"
+
+            text = {fold(name) for name in file.text}
+            columns = {
+                name: f"CAST({column(name)} AS VARCHAR)" if fold(name) in text else column(name)
+                for name in wanted
+                if name not in file.derive
+            }
+            if file.arm_column is not None:
+                arm = column(file.arm_column)
+                arms = everything.project(f"{arm}, CAST({arm} AS VARCHAR)").distinct().fetchall()
+                spelled = dict(arms)
+                for factor, high in derived_labels(file, list(spelled)).items():
+                    values = ", ".join(_quoted(spelled[value], "'") for value in high)
+                    columns[factor] = f"CAST(CAST({arm} AS VARCHAR) IN ({values}) AS INTEGER)"
+            select = ", ".join(f"{sql} AS {_quoted(name)}" for name, sql in columns.items())
+            yield relation.project(select) if select else relation
+    except duckdb.Error as error:
+        raise BlockfxError(f"DuckDB could not read {file}: {first_line(error)}.") from error
+
+
+def _quoted(text: str, quote: str = '"') -> str:
+    return quote + text.replace(quote, quote * 2) + quote
+
+
+def _table(connection: duckdb.DuckDBPyConnection, file: File) -> str:
+    tables = connection.sql("SELECT table_schema, table_name FROM information_schema.tables ORDER BY ALL").fetchall()
+    names = [name if schema == "main" else f"{schema}.{name}" for schema, name in tables]
+    if file.table is None and len(tables) != 1:
+        raise BlockfxError(f"{file} has the tables: {listed(names) or 'none'}. Name one: {option('table', 'NAME')}.")
+    for spellings in (names, [f"{schema}.{name}" for schema, name in tables]):
+        for spelling, (schema, name) in zip(spellings, tables, strict=True):
+            if file.table is None or spelling.casefold() == file.table.casefold():
+                return f"{_quoted(schema)}.{_quoted(name)}"
+    raise unknown("table", file.table, names)

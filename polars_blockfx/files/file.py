@@ -1,0 +1,114 @@
+"""A file with its reading options, and the table that each format's reader makes of it."""
+
+import json
+import os
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Literal
+
+import polars as pl
+
+from polars_blockfx.errors import BlockfxError, check_choice, unknown
+
+# What a column is wanted for, which decides how its text is read. A filter column is one that only `where` uses.
+Role = Literal["label", "outcome", "covariate", "filter"]
+ROW = "row"
+
+
+@dataclass(frozen=True)
+class File:
+    """A path with options for reading it. Pass one wherever a path is accepted; "-" is standard input."""
+
+    path: str | os.PathLike[str]
+    _: KW_ONLY
+    sheet: str | None = None
+    """The worksheet of a workbook."""
+    table: str | None = None
+    """The table or view of a DuckDB database."""
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    """A strftime pattern, such as "%d/%m/%Y"."""
+    missing: Sequence[str] = ()
+    """More spellings of a missing value."""
+    keep: Sequence[str] = ()
+    """Usual spellings of missing, such as "NA", that are real labels in this file."""
+    text: Sequence[str] = ()
+    """Columns that hold labels, however much they look like numbers or dates."""
+    label_case: Literal["raise", "merge", "keep"] = "raise"
+    """What to do with labels that differ only in case."""
+    where: str | None = None
+    """A SQL condition that rows must meet."""
+    arm_column: str | None = None
+    derive: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """New factors: each is 1 where `arm_column` has one of the listed labels, and 0 elsewhere."""
+
+    def __post_init__(self) -> None:
+        for name in ("missing", "keep", "text"):
+            if isinstance(getattr(self, name), str):
+                object.__setattr__(self, name, (getattr(self, name),))
+        check_choice("label_case", self.label_case, ("raise", "merge", "keep"))
+        if self.decimal is not None:
+            check_choice("decimal mark", self.decimal, (".", ","))
+        if self.delimiter is not None and (len(self.delimiter.encode()) != 1 or self.delimiter in '"\r\n'):
+            raise BlockfxError(f"The delimiter must be one ASCII character, such as ';'; got {self.delimiter!r}.")
+        if bool(self.derive) != (self.arm_column is not None):
+            raise BlockfxError(
+                f"Deriving factors needs both {option('arm_column', 'arm')} and {option('derive', {'a': ['A', 'AB']})}."
+            )
+
+    def __str__(self) -> str:
+        return "standard input" if self.path == "-" else os.fspath(self.path)
+
+
+def option(name: str, value: object) -> str:
+    """How an error message writes a reading option. The command turns this into its flag."""
+    return f"File(..., {name}={json.dumps(value, ensure_ascii=False)})"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns c0, c1, .. in the order of `names`, and ROW, the row number that the user would look for."""
+
+    frame: pl.LazyFrame
+    names: Sequence[str]
+    untyped: Collection[str] = ()  # text that the file does not declare to be text
+    value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
+    decimal: str | None = "."  # the mark to assume for a number like 1.234; None if the file gives no clue
+    comma_groups: bool = False  # whether a number like 1,234 is known to have a thousands separator
+
+    @classmethod
+    def of(cls, frame: pl.LazyFrame, untyped: Collection[str] = ()) -> "Table":
+        """From a frame that has the user's names."""
+        names = frame.collect_schema().names()
+        numbered = frame.select(pl.nth(index).alias(f"c{index}") for index in range(len(names)))
+        loose = {f"c{index}" for index, name in enumerate(names) if name in untyped}
+        return cls(numbered.with_row_index(ROW, offset=1), names, loose)
+
+
+def fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).split()).casefold()
+
+
+def find_column(name: str, names: Sequence[str]) -> int:
+    """The position of a header: the exact one, or else the only one that differs just in case or padding."""
+    found = [index for index, header in enumerate(names) if header.strip() == name or header == name]
+    found = found or [index for index, header in enumerate(names) if fold(header) == fold(name)]
+    if not found:
+        raise unknown("column", name, [header for header in names if header])
+    if len(found) > 1:
+        raise BlockfxError(f"The file has {len(found)} columns named {name!r}. Rename or remove all but one.")
+    return found[0]
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple[int, int]:
+    """The row that is the header, below any title, and how many of the wanted names it has."""
+    names = {fold(name) for name in wanted}
+    matches = [len(names & {fold(cell) for cell in row}) for row in rows]
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    if max(matches, default=0):
+        best = [index for index, count in enumerate(matches) if count == max(matches)]
+        return next((index for index in best if 2 * filled[index] > max(filled)), best[0]), max(matches)
+    return next((index for index, count in enumerate(filled) if 3 * count > 2 * max(filled)), 0), 0

@@ -1,0 +1,119 @@
+"""Telling a file's format from its first bytes, and reading the formats that declare their own types."""
+
+import difflib
+import glob
+import gzip
+import shutil
+import sys
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+
+import polars as pl
+
+from polars_blockfx.errors import BlockfxError, first_line
+from polars_blockfx.files import delimited, labelled, workbooks
+from polars_blockfx.files.decoding import as_utf8
+from polars_blockfx.files.file import File, Table, option
+
+MAGIC = {
+    b"PAR1": "parquet",
+    b"ARROW1": "arrow",
+    b"\xff\xff\xff\xff": "arrow stream",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+    b"\x1f\x8b": "gzip",
+}
+
+
+def locate(file: File, scratch: Path) -> list[Path]:
+    """The plain local files behind the path: one, or the Parquet files of a folder or a pattern."""
+    if file.path == "-":
+        path = scratch / "stdin"
+        with path.open("wb") as copy:
+            shutil.copyfileobj(sys.stdin.buffer, copy)
+        paths = [path]
+    else:
+        paths = matching(file)
+    if len(paths) == 1 and not paths[0].is_file():  # A pipe can be read only once.
+        with paths[0].open("rb") as pipe, (scratch / "pipe").open("wb") as copy:
+            shutil.copyfileobj(pipe, copy)
+        paths = [scratch / "pipe"]
+    if len(paths) == 1 and format_of(paths[0]) == "gzip":
+        plain = scratch / f"plain{Path(paths[0].stem).suffix}"
+        try:
+            with gzip.open(paths[0]) as packed, plain.open("wb") as copy:
+                shutil.copyfileobj(packed, copy)
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise BlockfxError(f"{file} is truncated or damaged ({first_line(error)}). Get it again.") from error
+        return [plain]
+    return paths
+
+
+def matching(file: File) -> list[Path]:
+    path = Path(file.path).expanduser()
+    if path.is_dir():
+        # Writers leave markers, checksums and unfinished parts under names that start with _ or a dot.
+        paths = [
+            each
+            for each in sorted(path.rglob("*"))
+            if each.is_file() and not any(part[0] in "_." and "=" not in part for part in each.relative_to(path).parts)
+        ]
+    else:
+        paths = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
+    if not paths:
+        nearby = sorted(each.name for each in path.parent.iterdir()) if path.parent.is_dir() else []
+        close = difflib.get_close_matches(path.name, nearby, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close and not path.is_dir() else "Check the path."
+        raise BlockfxError(f"There is no file at {file}. {hint}")
+    return paths
+
+
+def format_of(path: Path) -> str:
+    with path.open("rb") as source:
+        start = source.read(16)
+    if start[8:12] == b"DUCK":
+        return "duckdb"
+    if path.suffix.lower() in labelled.SUFFIXES:
+        return "labelled"
+    return next((name for magic, name in MAGIC.items() if start.startswith(magic)), "text")
+
+
+def read(paths: list[Path], file: File, wanted: Collection[str], everything: bool, scratch: Path) -> Table:
+    path, kind = paths[0], format_of(paths[0])
+    if len(paths) > 1 and (other := next((each for each in paths if format_of(each) != "parquet"), None)):
+        raise BlockfxError(f"Only Parquet files can be read together, and {other} is not one. Narrow the pattern.")
+    if file.sheet is not None and kind != "workbook":
+        raise BlockfxError(f"{file} is not a workbook. Leave out {option('sheet', file.sheet)}.")
+    if file.table is not None:
+        raise BlockfxError(f"{file} is not a DuckDB database. Leave out {option('table', file.table)}.")
+    if kind == "parquet":
+        return _parquet(paths, file)
+    if kind == "arrow":
+        return Table.of(pl.scan_ipc(glob.escape(str(path))))
+    if kind == "arrow stream":
+        return Table.of(pl.read_ipc_stream(path).lazy())
+    if kind == "workbook":
+        return workbooks.read(path, file, wanted)
+    if kind == "labelled":
+        return labelled.read(path, file)
+    path = as_utf8(path, file, wanted, scratch)
+    with path.open(encoding="utf-8-sig") as source:
+        start = "".join(source.read(4096).split())
+    if start.startswith(('{"', '[{"')):
+        content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+        frame = (pl.read_ndjson if start[0] == "{" else pl.read_json)(content, infer_schema_length=None)
+        return Table.of(frame.lazy(), untyped=[name for name, dtype in frame.schema.items() if dtype == pl.String])
+    return delimited.read(path, file, wanted, everything, scratch)
+
+
+def _parquet(paths: list[Path], file: File) -> Table:
+    """Values in folder names (site=01) are read as text, and then typed as a CSV's would be."""
+    given = Path(file.path).expanduser()
+    below = paths[0].relative_to(given).parts if given.is_dir() else () if given.exists() else paths[0].parts
+    keys = [part.split("=")[0] for part in below[:-1] if "=" in part]
+    with paths[0].open("rb") as first:
+        stored = pl.read_parquet_schema(first)
+    hive = {key: stored.get(key, pl.String) for key in keys}
+    frame = pl.scan_parquet(paths, glob=False, hive_partitioning=bool(hive), hive_schema=hive or None)
+    return Table.of(frame, untyped=[key for key in keys if key not in stored])

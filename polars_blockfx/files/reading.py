@@ -1,0 +1,122 @@
+"""Opening a file for an analysis: the wanted columns, typed, filtered, and under the names that were asked for."""
+
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from polars_blockfx.errors import BlockfxError, first_line
+from polars_blockfx.files import formats
+from polars_blockfx.files.arms import derived_labels
+from polars_blockfx.files.columns import TextColumn
+from polars_blockfx.files.file import File, Role, Table, find_column, fold
+from polars_blockfx.files.labelled import labelled
+
+
+@contextmanager
+def opened(file: File, wanted: Mapping[str, Role]) -> Iterator[Any]:
+    """A LazyFrame, or a DuckDB relation, that can be read until the block ends."""
+    with _scratch(file) as scratch:
+        paths = formats.locate(file, scratch)
+        if formats.format_of(paths[0]) == "duckdb":
+            from polars_blockfx.files import databases
+
+            with databases.opened(paths[0], file, wanted) as relation:
+                yield relation
+        else:
+            roles = _roles(file, wanted)
+            yield _select(file, _without_blank_rows(formats.read(paths, file, roles, False, scratch)), roles)
+
+
+def read_whole(file: File, wanted: Mapping[str, Role]) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Every column as it stands in the file, and for the same rows the wanted columns, typed."""
+    if file.where or file.derive:
+        raise BlockfxError("Assignment keeps every row and column of its input. Filter the file first.")
+    with _scratch(file) as scratch:
+        paths = formats.locate(file, scratch)
+        if formats.format_of(paths[0]) == "duckdb":
+            from polars_blockfx.files import databases
+
+            with databases.opened(paths[0], file, ()) as relation:
+                table = Table.of(relation.pl().lazy())
+        else:
+            table = _without_blank_rows(formats.read(paths, file, wanted, True, scratch))
+        columns = table.frame.select(f"c{index}" for index in range(len(table.names))).collect().get_columns()
+        names = [name or f"column_{index}" for index, name in enumerate(table.names, 1)]
+        for name in names:
+            find_column(name, names)
+        whole = pl.DataFrame([column.alias(name) for column, name in zip(columns, names, strict=True)])
+        return whole, _select(file, table, wanted).collect()
+
+
+@contextmanager
+def _scratch(file: File) -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory(prefix="blockfx-", ignore_cleanup_errors=True) as folder:
+            yield Path(folder)
+    except (OSError, pl.exceptions.PolarsError) as error:
+        cause = getattr(error, "strerror", None) or first_line(error)
+        raise BlockfxError(f"Cannot read {file}: {cause}. Check that it is whole and readable.") from error
+
+
+def _roles(file: File, wanted: Mapping[str, Role]) -> dict[str, Role]:
+    roles: dict[str, Role] = dict.fromkeys(file.text, "filter")
+    if file.where:
+        with _condition(file):
+            roles |= dict.fromkeys(pl.sql_expr(file.where).meta.root_names(), "filter")
+    roles = {name: role for name, role in (roles | dict(wanted)).items() if name not in file.derive}
+    return roles if file.arm_column is None else roles | {file.arm_column: "label"}
+
+
+@contextmanager
+def _condition(file: File) -> Iterator[None]:
+    try:
+        yield
+    except pl.exceptions.PolarsError as error:
+        raise BlockfxError(
+            f"Cannot use the condition {file.where!r}: {first_line(error)}. Write it in SQL, with text in single "
+            "quotes, such as: age >= 18 AND site <> 'pilot'"
+        ) from error
+
+
+def _without_blank_rows(table: Table) -> Table:
+    if not table.names or len(table.untyped) < len(table.names):
+        return table
+    filled = pl.any_horizontal(pl.col(column).str.strip_chars() != "" for column in table.untyped)
+    return replace(table, frame=table.frame.filter(filled))
+
+
+def _select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
+    schema = table.frame.collect_schema()
+    text = {fold(name) for name in file.text}
+    columns = {}
+    taken: dict[str, str] = {}
+    for name, role in roles.items():
+        column = f"c{find_column(name, table.names)}"
+        if role != "filter" and taken.setdefault(column, name) != name:
+            raise BlockfxError(f"{taken[column]!r} and {name!r} are the same column. Give each column one role.")
+        if column in table.value_labels:
+            columns[name] = labelled(table, column, name, "label" if fold(name) in text else role)
+        elif column in table.untyped or fold(name) in text or (role == "outcome" and schema[column] == pl.String):
+            columns[name] = TextColumn(file, table, column, name).typed(role, fold(name) in text)
+        else:
+            columns[name] = pl.col(column)
+    frame = table.frame.select(expression.alias(name) for name, expression in columns.items())
+    if file.arm_column is not None:
+        arm = pl.nth(list(columns).index(file.arm_column))
+        seen = frame.select(arm.unique()).collect(engine="streaming").to_series()
+        factors = {
+            name: pl.Series(high, dtype=seen.dtype) for name, high in derived_labels(file, seen.to_list()).items()
+        }
+        frame = frame.with_columns(
+            arm.is_in(high.implode()).cast(pl.Int64).alias(name) for name, high in factors.items()
+        )
+    if file.where:
+        with _condition(file):
+            frame = frame.sql(f"SELECT * FROM self WHERE ({file.where})")
+            frame.head(1).collect()
+    return frame

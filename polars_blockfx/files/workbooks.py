@@ -1,0 +1,73 @@
+"""Excel and OpenDocument workbooks."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from polars_blockfx.errors import BlockfxError, first_line, listed, missing_extra, unknown, warn
+from polars_blockfx.files.delimited import HEADER_WITHIN
+from polars_blockfx.files.file import ROW, File, Table, find_header, fold, option
+
+
+def read(path: Path, file: File, wanted: Collection[str]) -> Table:
+    """Every cell as text, so that a workbook and its CSV export are read by the same rules."""
+    try:
+        import fastexcel
+    except ImportError as error:
+        raise missing_extra("Reading a workbook", "files") from error
+    try:
+        book = fastexcel.read_excel(path.read_bytes())
+        name = _sheet(book, file, wanted)
+        text, errors = _cells(book, name, "string")
+        floats, _ = _cells(book, name, "float")
+    except fastexcel.FastExcelError as error:
+        raise BlockfxError(f"Cannot read {file} as a workbook: {first_line(error)}. Save it again.") from error
+    if text.is_empty():
+        raise BlockfxError(f"Sheet {name!r} of {file} is empty. Name another: {option('sheet', 'NAME')}.")
+    at, _ = find_header(_top(text), wanted)
+    names = [cell.strip() for cell in _top(text)[at]]
+    for row, column in errors:
+        if row > at and fold(names[column]) in map(fold, wanted):
+            warn(f"Column {names[column]!r} has a spreadsheet error in row {row + 1}; such cells were read as missing.")
+            break
+    columns = {f"c{index}": _in_full(*pair) for index, pair in enumerate(zip(text, floats, strict=True))}
+    frame = pl.DataFrame(columns).with_row_index(ROW, offset=1).slice(at + 1)
+    return Table(frame.lazy(), names, set(columns))
+
+
+def _cells(book: Any, sheet: str, dtype: str, rows: int | None = None) -> tuple[pl.DataFrame, list[tuple[int, int]]]:
+    loaded = book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=dtype)
+    if not loaded.height or not loaded.width:
+        return pl.DataFrame(), []
+    batch, failures = loaded.to_arrow_with_errors()
+    errors = [cell.offset_position for cell in (failures.errors if failures else []) if "Error(NA)" not in cell.detail]
+    return pl.DataFrame(batch), errors
+
+
+def _top(cells: pl.DataFrame) -> list[list[str]]:
+    return [[cell or "" for cell in row] for row in cells.head(HEADER_WITHIN).iter_rows()]
+
+
+def _in_full(text: pl.Series, floats: pl.Series) -> pl.Series:
+    """The reader writes a number to nine decimals; restore what it cut."""
+    cut = (text.cast(pl.Float64, strict=False) != floats).fill_null(False)
+    return floats.cast(pl.String).zip_with(cut, text)
+
+
+def _sheet(book: Any, file: File, wanted: Collection[str]) -> str:
+    names: list[str] = book.sheet_names
+    if file.sheet is not None:
+        found = [name for name in names if fold(name) == fold(str(file.sheet))]
+        if not found:
+            raise unknown("sheet", file.sheet, names)
+        return found[0]
+    tops = {name: _top(_cells(book, name, "string", HEADER_WITHIN)[0]) for name in names}
+    matches = {name: find_header(top, wanted)[1] for name, top in tops.items() if top}
+    best = [name for name, count in matches.items() if count == max(matches.values())] or names[:1]
+    if len(best) > 1:
+        raise BlockfxError(
+            f"{file} has several sheets ({listed(map(repr, best))}). Name one: {option('sheet', best[0])}."
+        )
+    return best[0]
