@@ -1,0 +1,1 @@
+"""Results for people: text, Markdown, LaTeX, HTML and plots."""

@@ -1,0 +1,161 @@
+"""Result tables rounded and worded for reading, in one form that every output format renders."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from polars_blockfx.labels import label, named
+
+NOTHING = "-"
+ARM_COLUMNS = ("estimate", "std_error", "df", "n", "conf_low", "conf_high")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """All plain text; each renderer does its own escaping."""
+
+    title: str
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int  # how many of the first columns are text; the rest are numbers
+    facts: Sequence[tuple[str, str]] = ()
+    notes: Sequence[str] = ()
+
+
+def printable(text: str) -> str:
+    """Control characters spelled out, so that a label cannot break a line or steer a terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
+def decimals_for(errors: Iterable[float | None]) -> int | None:
+    """Enough to show the smallest standard error to three digits; None where significant digits serve better."""
+    smallest = min((error for error in errors if error), default=None)
+    return None if smallest is None or not 1e-5 < smallest < 1e7 else max(2 - math.floor(math.log10(smallest)), 0)
+
+
+def number(value: float | None, decimals: int | None = None) -> str:
+    if value is None:
+        return NOTHING
+    return f"{value:z.4g}" if decimals is None or abs(value) >= 1e15 else f"{value:z.{decimals}f}"
+
+
+def p_value(value: float | None) -> str:
+    return NOTHING if value is None else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def percent(confidence: float) -> str:
+    return f"{100 * confidence:g}%"
+
+
+def _estimates(table: pl.DataFrame) -> list[list[str]]:
+    digits = decimals_for(table["std_error"])
+    return [
+        [
+            number(estimate, digits),
+            number(error, digits),
+            NOTHING if low is None else f"[{number(low, digits)}, {number(high, digits)}]",
+        ]
+        for estimate, error, low, high in table["estimate", "std_error", "conf_low", "conf_high"].iter_rows()
+    ]
+
+
+def _compared(table: pl.DataFrame) -> list[tuple[str, str]]:
+    """Which level is compared with which. An interaction's contrast is made of its main effects'."""
+    pairs = dict(table["term", "contrast"].drop_nulls().iter_rows())
+    mains = [f"{term}: {contrast}" for term, contrast in pairs.items() if ") x (" not in contrast]
+    return [("Compared", "; ".join(mains))] if mains else []
+
+
+def _sections(table: pl.DataFrame) -> Iterable[tuple[str, pl.DataFrame]]:
+    """The rows of each group and outcome, with a title."""
+    keys = table.columns.index("outcome") + 1
+    runs = table.select(pl.struct(pl.nth(range(keys))).rle_id()).to_series().alias("run")
+    start = 0
+    for length in runs.unique_counts():
+        part = table.slice(start, length)
+        *group, outcome = part.row(0)[:keys]
+        yield f"Effects on {outcome}" + (f" for {named(table.columns[: keys - 1], group)}" if group else ""), part
+        start += length
+
+
+def effect_sheets(table: pl.DataFrame, confidence: float | None, simultaneous: bool = False) -> list[Sheet]:
+    """For the table of `effects` or of `compare`."""
+    sheets = []
+    for title, part in _sections(table):
+        if "reason" in part and part["reason"][0] is not None:
+            sheets.append(Sheet(title, [], [], 0, notes=[part["reason"][0]]))
+            continue
+        comparing = "variance_reduction" in part
+        if comparing:
+            part = part.sort(
+                pl.col("term").cast(pl.Enum(part["term"].unique(maintain_order=True))), maintain_order=True
+            )
+        labels = ["term", "method"] if comparing else ["term"]
+        extra = {"p": map(p_value, part["p_value"])}
+        if "p_adjusted" in part:
+            extra["adj. p"] = map(p_value, part["p_adjusted"])
+        if comparing:
+            extra["var. cut"] = map(lambda cut: NOTHING if cut is None else f"{cut:z.0%}", part["variance_reduction"])  # noqa: C417
+        columns = zip(part[labels].iter_rows(), _estimates(part), *extra.values(), strict=True)
+        rows = [[*names, *estimates, *rest] for names, estimates, *rest in columns]
+        facts = [
+            ("Units", f"{part['n'][0]:,}"),
+            *([] if comparing else [("Method", part["method"][0])]),
+            *_compared(part),
+        ]
+        level = "conf." if confidence is None else percent(confidence)
+        headers = [
+            *labels,
+            "estimate",
+            "std. err.",
+            f"{level} {'simultaneous' if simultaneous else 'interval'}",
+            *extra,
+        ]
+        sheets.append(Sheet(title, headers, rows, len(labels), facts))
+    return sheets
+
+
+def test_sheets(table: pl.DataFrame) -> list[Sheet]:
+    """For the table of `randomization_test`."""
+    sheets = []
+    for title, part in _sections(table):
+        first = part.row(0, named=True)
+        draws = f"{'all' if first['exact'] else 'a random'} {first['draws']:,} assignments"
+        facts = [("Units", f"{first['n']:,}"), ("Method", first["method"]), ("Test", draws), *_compared(part)]
+        values = part["term", "estimate", "statistic", "p_value"].iter_rows()
+        rows = [[term, number(estimate), number(statistic, 2), p_value(p)] for term, estimate, statistic, p in values]
+        sheets.append(Sheet(title, ["term", "estimate", "statistic", "p"], rows, 1, facts))
+    return sheets
+
+
+def balance_sheet(table: pl.DataFrame) -> Sheet:
+    joint = table.row(-1, named=True)
+    values = table.head(-1)["covariate", "term", "estimate", "standardized", "p_value"].iter_rows()
+    rows = [[name, term, number(estimate), number(scaled, 3), p_value(p)] for name, term, estimate, scaled, p in values]
+    test = f"chi-squared {number(joint['statistic'], 2)} on {joint['df']} df, p: {p_value(joint['p_value'])}"
+    return Sheet(
+        "Covariate balance", ["covariate", "term", "estimate", "standardized", "p"], rows, 2, [("Joint test", test)]
+    )
+
+
+def arm_sheet(table: pl.DataFrame, factors: int, confidence: float) -> Sheet:
+    """For `Fit.arm_means`, whose own columns are known by position."""
+    own = pl.DataFrame(dict(zip(ARM_COLUMNS, table.get_columns()[factors:], strict=True)))
+    rows = [
+        [*map(label, row[:factors]), f"{n:,}", *rest]
+        for row, n, rest in zip(table.iter_rows(), own["n"], _estimates(own), strict=True)
+    ]
+    headers = [*table.columns[:factors], "units", "mean", "std. err.", f"{percent(confidence)} interval"]
+    return Sheet("Arm means", headers, rows, factors)
+
+
+def plain_sheet(table: pl.DataFrame, title: str = "") -> Sheet:
+    """Any table, with nothing known about its columns."""
+    rows = [
+        [f"{value:z.6g}" if isinstance(value, float) else label(value) for value in row] for row in table.iter_rows()
+    ]
+    text = [index for index, dtype in enumerate(table.dtypes, 1) if not dtype.is_numeric()]
+    return Sheet(title, table.columns, rows, max(text, default=0))

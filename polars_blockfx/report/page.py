@@ -1,0 +1,101 @@
+"""The report page: tables and inline SVG in one file, with no script and nothing to fetch."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from importlib import metadata, resources
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from polars_blockfx.errors import BlockfxError
+from polars_blockfx.inference.analysis import Result
+from polars_blockfx.inference.layout import Layout
+from polars_blockfx.report import display, markup, plots
+from polars_blockfx.report.display import Sheet
+from polars_blockfx.report.summary import METHOD_NAMES, design_facts
+from polars_blockfx.version import __version__
+
+if TYPE_CHECKING:
+    from polars_blockfx.report.plots import Chart
+
+MOST_CELLS = 64
+MOST_PLOTTED = 64
+ADJUSTMENTS = {"holm": "Holm's", "bonferroni": "Bonferroni's", "bh": "Benjamini and Hochberg's"}
+
+
+@dataclass
+class Content:
+    title: str
+    layout: Layout
+    result: Result
+    notes: list[str]
+    effects: pl.DataFrame
+    arm_means: pl.DataFrame
+    cells: pl.DataFrame
+    comparison: pl.DataFrame | None = None
+    balance: pl.DataFrame | None = None
+    joint: pl.DataFrame | None = None
+    regions: "Chart | None" = None
+
+    @contextmanager
+    def optional(self, part: str) -> Iterator[None]:
+        """A part that the data cannot support becomes a note."""
+        try:
+            yield
+        except BlockfxError as error:
+            self.notes.append(f"There is no {part}. {error}")
+
+
+def render(content: Content) -> str:
+    import jinja2
+    import vl_convert
+    from markupsafe import Markup
+
+    layout, options = content.layout, content.layout.options
+    table, factors = layout.table, len(layout.table.spec.factors)
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["table"] = lambda sheet: Markup(markup.html_table(sheet))
+    environment.filters["svg"] = lambda chart: Markup(vl_convert.vegalite_to_svg(chart.to_dict()))
+    environment.filters |= {"p_value": display.p_value, "number": display.number, "percent": display.percent}
+    template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
+
+    (effects,) = display.effect_sheets(content.effects, options.confidence, options.simultaneous)
+    rows, used = int(table.count.sum() + table.left_out.sum()), int(content.result.units[0])
+    facts = [
+        ("Rows", f"{rows:,} read, {used:,} analysed, {rows - used:,} left out"),
+        *design_facts(layout, content.result),
+    ]
+    plotted = content.arm_means.height <= MOST_PLOTTED
+    comparison, balance = content.comparison, content.balance
+    return template.render(
+        content=content,
+        options=options,
+        spec=table.spec,
+        facts=facts + [fact for fact in effects.facts if fact[0] == "Compared"],
+        left_out=[note for note in content.notes if note.startswith("Left out")],
+        notes=[note for note in content.notes if not note.startswith("Left out")],
+        effects=effects,
+        forest=plots.plot_effects(content.effects) if plotted else None,
+        joint=None if content.joint is None else content.joint.row(0, named=True),
+        arms=display.arm_sheet(content.arm_means, factors, options.confidence),
+        interaction=plots.interaction(content.arm_means, factors, layout.ledger.outcomes[0]) if plotted else None,
+        comparison=None
+        if comparison is None
+        else display.effect_sheets(comparison, options.confidence, options.simultaneous)[0],
+        comparison_plot=None if comparison is None or not plotted else plots.plot_effects(comparison),
+        balance=None if balance is None else display.balance_sheet(balance),
+        balance_plot=None if balance is None else plots.plot_balance(balance),
+        cells=_cell_sheet(content.cells),
+        method_name=METHOD_NAMES[content.result.method],
+        adjustment=ADJUSTMENTS.get(options.p_adjust or ""),
+        versions={"polars-blockfx": __version__}
+        | {name: metadata.version(name) for name in ("polars", "numpy", "scipy")},
+    )
+
+
+def _cell_sheet(cells: pl.DataFrame) -> Sheet:
+    sheet = display.plain_sheet(cells.head(MOST_CELLS).with_columns(pl.nth(-2).round(3)))
+    headers = [*sheet.headers[:-3], "units", "share of block", "missing outcomes"]
+    notes = [f"The first {MOST_CELLS} of {cells.height:,} cells are shown."] * (cells.height > MOST_CELLS)
+    return replace(sheet, headers=headers, labels=len(headers) - 3, notes=notes)

@@ -1,0 +1,44 @@
+"""A fit's design and method, in words."""
+
+from dataclasses import replace
+
+from polars_blockfx.errors import counted
+from polars_blockfx.inference.analysis import Result
+from polars_blockfx.inference.layout import Layout
+from polars_blockfx.labels import label
+from polars_blockfx.report.display import Sheet
+
+METHOD_NAMES = {
+    "unadj": "blocked difference in means",
+    "adj": "a covariate slope for each arm",
+    "cond": "one covariate slope for all arms",
+    "cond2": "conditional on all the covariates' factorial effects",
+    "inter": "a covariate slope for each block and arm",
+}
+
+
+def design_facts(layout: Layout, result: Result) -> list[tuple[str, str]]:
+    spec, count = layout.table.spec, result.batch.cells.count
+    shape = "x".join(map(str, result.batch.design.factorial.shape))
+    low, high = int(count.min()), int(count.max())
+    blocks = f"{counted(count.shape[2], 'block')} ({', '.join(spec.blocks)})" if spec.blocks else "no blocks"
+    sizes = f"{low:,}" if low == high else f"{low:,} to {high:,}"
+    arms = f"{shape} factorial" if len(spec.factors) > 1 else f"{shape} arms"
+    facts = [("Design", f"{arms}, {counted(int(count.sum()), 'unit')}, {blocks}, {sizes} a cell")]
+    if spec.covariates:
+        facts.append(("Covariates", ", ".join(spec.covariates) + (" (not used)" if result.method == "unadj" else "")))
+    for factor, weights in layout.options.level_weights.items():
+        facts.append(
+            ("Weights", f"{factor}: " + ", ".join(f"{label(level)} {weight:g}" for level, weight in weights.items()))
+        )
+    inference = "small-sample t" if layout.options.small_sample else "large-sample normal"
+    return [*facts, ("Method", f"{result.method} ({METHOD_NAMES[result.method]}), {inference}")]
+
+
+def describe(sheet: Sheet, layout: Layout, result: Result, warnings: bool = True) -> Sheet:
+    """The sheet of a fit's effects, with its design above and its notes below."""
+    notes = [note.text for note in layout.ledger.notes[0] if warnings or not note.warning]
+    if len(layout.table.spec.factors) > 1 and layout.options.max_order != 1:
+        notes.append("A two-factor interaction is half the difference in differences.")
+    compared = [fact for fact in sheet.facts if fact[0] == "Compared"]
+    return replace(sheet, facts=design_facts(layout, result) + compared, notes=notes)
