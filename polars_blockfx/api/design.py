@@ -1,0 +1,204 @@
+"""The typed twins of the design methods of `df.blockfx`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.api import inputs
+from polars_blockfx.api.analysis import table_for
+from polars_blockfx.api.inputs import Data
+from polars_blockfx.api.stored import Moments
+from polars_blockfx.arrays import FloatArray
+from polars_blockfx.design import assignment, randomization, simulation
+from polars_blockfx.design import balance as balancing
+from polars_blockfx.design.assignment import Scheme
+from polars_blockfx.design.shares import Factors, Shares, planned_factorial
+from polars_blockfx.design.simulation import SimulateOptions, Simulation, Study
+from polars_blockfx.design.units import Units
+from polars_blockfx.errors import BlockfxError, check_choice, check_whole, counted, listed
+from polars_blockfx.inference.factorial import Factorial
+from polars_blockfx.inference.layout import Layout
+from polars_blockfx.inference.options import FitOptions, LayoutOptions, Options, check_keywords
+from polars_blockfx.moments.aggregate import aggregate, all_features
+from polars_blockfx.moments.polars_engine import PolarsEngine
+from polars_blockfx.moments.sources import as_polars
+from polars_blockfx.moments.spec import Columns, Request
+
+PotentialOutcomes = Sequence[str | pl.Expr] | Mapping[Any, str | pl.Expr]
+
+
+def assign(
+    data: Data,
+    factors: Factors,
+    *,
+    blocks: Columns | None = None,
+    shares: Shares | None = None,
+    id: str | None = None,
+    covariates: Columns | None = None,
+    rerandomize: float | None = None,
+    seed: int | None = None,
+) -> pl.DataFrame:
+    """The data with a new column for each factor, randomized within blocks.
+
+    `factors` is a list of names (levels 0 and 1) or a mapping to levels. `shares` gives the arms' relative sizes: a
+    list in arm order, a mapping from arms, a mapping from factors to their levels' shares, or a mapping from blocks
+    to any of these. With `id`, a column that identifies units, the result does not depend on row order.
+    `rerandomize=0.01` accepts only assignments among about the 1% that best balance `covariates`.
+    """
+    factorial = planned_factorial(factors)
+    request = Request.of(blocks=blocks, covariates=covariates, by=id)
+    if request.covariates and rerandomize is None:
+        raise BlockfxError(
+            "Covariates affect an assignment only by rerandomization. Pass rerandomize=0.01, or leave them out."
+        )
+    if (file := inputs.as_file(data)) is None:
+        whole = typed = as_polars(data).collect()
+    else:
+        from polars_blockfx.files.reading import read_whole
+
+        whole, typed = read_whole(file, inputs.roles_of(request))
+    check_new_columns(factorial, whole.columns)
+    scheme = _scheme(typed.lazy() if typed.width else whole.lazy(), request, factorial, shares)
+    return whole.hstack(assignment.assign(scheme, seed, rerandomize))
+
+
+def check_new_columns(factorial: Factorial, columns: Sequence[str]) -> None:
+    for name in factorial.factors:
+        if name in columns:
+            raise BlockfxError(
+                f"The data already has a column {name!r}. Give the factor another name, or drop the column."
+            )
+
+
+def balance(
+    data: Data,
+    outcome: str | pl.Expr | None = None,
+    *,
+    factors: Columns | None = None,
+    blocks: Columns | None = None,
+    covariates: Columns | None = None,
+    table: Literal["covariates", "cells"] = "covariates",
+    **options: Unpack[LayoutOptions],
+) -> pl.DataFrame:
+    """Each covariate's factorial effects, standardized, and a last row with their joint test.
+
+    With `table="cells"`: each block and arm's count, propensity and missing outcomes. With an `outcome`, covariates
+    are compared among the units that have it; without, among all.
+    """
+    check_choice("table", table, ("covariates", "cells"))
+    checked = Options.of(options, LayoutOptions)
+    request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates)
+    if request.factors and not request.outcomes and not isinstance(data, Moments):
+        cells = inputs.cell_table(data, request)
+    else:
+        cells = table_for(data, request)
+    if len(cells.spec.outcomes) > 1 or cells.spec.by:
+        raise BlockfxError(
+            "Balance is checked for one outcome and one group at a time. Name one outcome, and filter the rows."
+        )
+    layout = Layout(cells, checked)
+    return balancing.covariate_table(layout) if table == "covariates" else balancing.cell_table(layout)
+
+
+def randomization_test(
+    data: Data,
+    outcome: Columns,
+    *,
+    factors: Columns,
+    blocks: Columns | None = None,
+    covariates: Columns | None = None,
+    draws: int = 10_000,
+    rerandomize: float | None = None,
+    seed: int | None = None,
+    **options: Unpack[FitOptions],
+) -> pl.DataFrame:
+    """Fisher's test of no effect on any unit: |t| for each term, and the Wald statistic in a last, joint row.
+
+    Exact if there are at most `draws` assignments. Give `rerandomize` and the covariates as they went to `assign`.
+    """
+    checked = Options.of(options, FitOptions)
+    check_whole("draws", draws, 1)
+    request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates)
+    request.require_outcome_and_factors()
+    with inputs.rows(data, request) as frame:
+        engine = PolarsEngine(frame, request).in_memory()
+    table = aggregate(engine)
+    return randomization.randomization_test(
+        Layout(table, checked), Units.of(engine, table.features), draws, seed, rerandomize
+    )
+
+
+def simulate(
+    data: Data,
+    potential_outcomes: PotentialOutcomes,
+    *,
+    factors: Factors,
+    blocks: Columns | None = None,
+    covariates: Columns | None = None,
+    shares: Shares | None = None,
+    **options: Unpack[SimulateOptions],
+) -> pl.DataFrame:
+    """Re-randomize as `assign` would, and report each method's bias, spread, coverage and interval length.
+
+    `potential_outcomes` has a column for each arm: a list in arm order (the last factor changing fastest), or a mapping
+    from arms. Options: `methods`, `contrasts`, `region`, `draws`, `seed`, `rerandomize`, `small_sample`,
+    `confidence`, and `table` ("summary", "draws" or "assignments").
+    """
+    check_keywords(options, SimulateOptions)
+    study = Study(**options)
+    scheme = _population(data, potential_outcomes, factors, Request.of(blocks=blocks, covariates=covariates), shares)
+    return Simulation(scheme, study).run()
+
+
+def exact_covariance(
+    data: Data,
+    potential_outcomes: PotentialOutcomes,
+    *,
+    factors: Factors,
+    blocks: Columns | None = None,
+    shares: Shares | None = None,
+    of: Literal["effects", "arms"] = "effects",
+) -> FloatArray:
+    """The true covariance of the unadjusted effects (the paper's Proposition 1) or arm means (its Theorem 1)."""
+    check_choice("covariance", of, ("effects", "arms"))
+    return simulation.exact_covariance(
+        _population(data, potential_outcomes, factors, Request.of(blocks=blocks), shares), of
+    )
+
+
+def _scheme(frame: pl.LazyFrame, request: Request, factorial: Factorial, shares: Shares | None) -> Scheme:
+    engine = PolarsEngine(frame, request).in_memory()
+    return Scheme(Units.of(engine, all_features(engine)), engine.inputs.spec, factorial, shares)
+
+
+def _population(
+    data: Data, potential: PotentialOutcomes, factors: Factors, request: Request, shares: Shares | None
+) -> Scheme:
+    factorial = planned_factorial(factors)
+    if isinstance(potential, Mapping):
+        by_arm = {factorial.find_arm(arm): column for arm, column in potential.items()}
+        potential = [by_arm[arm] for arm in sorted(by_arm)]
+    given = Request.of(outcomes=potential).outcomes
+    # Arms may share a column, as they do under no effect.
+    names = [column if isinstance(column, str) else id(column) for column in given]
+    distinct = dict(zip(names, given, strict=True))
+    request = replace(request, outcomes=tuple(distinct.values()))
+    with inputs.rows(data, request) as frame:
+        scheme = _scheme(frame, request, factorial, shares)
+    outcomes = scheme.units.outcomes
+    if len(distinct) < len(given):
+        outcomes = outcomes[[list(distinct).index(name) for name in names]]
+    if not given or len(outcomes) != factorial.arms:
+        raise BlockfxError(
+            f"potential_outcomes needs a column for each of the {factorial.arms} arms "
+            f"({listed(map(factorial.describe, range(factorial.arms)), 4, '; ')}); got {len(given)}."
+        )
+    if (gaps := np.isnan(outcomes).any(axis=0).sum()) > 0:
+        raise BlockfxError(
+            f"A potential outcome is missing in {counted(int(gaps), 'row')}. Fill it in, or filter them out."
+        )
+    scheme.units = replace(scheme.units, outcomes=outcomes)
+    return scheme

@@ -1,0 +1,51 @@
+"""From whatever the caller passed as data to moments, or to rows in Polars."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import polars as pl
+
+from polars_blockfx.files.file import File, Role
+from polars_blockfx.moments.aggregate import aggregate
+from polars_blockfx.moments.sources import as_polars, engine_for
+from polars_blockfx.moments.spec import Request
+from polars_blockfx.moments.table import CellTable
+
+# A Polars, pandas or Spark frame, a DuckDB relation, an Arrow table or stream, a path or a File. Most of these
+# types belong to libraries that need not be installed.
+Data = Any
+
+
+def as_file(data: Data) -> File | None:
+    return File(data) if isinstance(data, str | os.PathLike) else data if isinstance(data, File) else None
+
+
+def roles_of(request: Request) -> dict[str, Role]:
+    spec = request.by_name()
+    roles: dict[str, Role] = dict.fromkeys(spec.outcomes, "outcome")
+    roles |= dict.fromkeys(spec.covariates, "covariate")
+    return roles | dict.fromkeys(spec.keys, "label")
+
+
+@contextmanager
+def _opened(data: Data, request: Request) -> Iterator[Any]:
+    if (file := as_file(data)) is None:
+        yield data
+        return
+    from polars_blockfx.files.reading import opened
+
+    with opened(file, roles_of(request)) as source:
+        yield source
+
+
+def cell_table(data: Data, request: Request) -> CellTable:
+    with _opened(data, request) as source:
+        return aggregate(engine_for(source, request))
+
+
+@contextmanager
+def rows(data: Data, request: Request) -> Iterator[pl.LazyFrame]:
+    with _opened(data, request) as source:
+        yield as_polars(source, request)

@@ -1,0 +1,57 @@
+"""`df.blockfx`: each method is its typed twin with the frame as the first argument."""
+
+import functools
+import inspect
+import secrets
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import polars as pl
+
+from polars_blockfx.api import analysis, design, schemas
+
+Schema = Callable[[pl.LazyFrame, Mapping[str, Any]], Mapping[str, Any]]
+
+
+def _method(twin: Callable[..., Any], schema: Schema | None = None) -> Callable[..., Any]:
+    """With a `schema`, the twin returns a table, and on a LazyFrame it runs at `collect`."""
+
+    @functools.wraps(twin)
+    def method(self: "BlockfxNamespace", *args: Any, **keywords: Any) -> Any:
+        frame = self._frame
+        if schema is None or isinstance(frame, pl.DataFrame):
+            return twin(frame, *args, **keywords)
+        call = inspect.signature(twin).bind(frame, *args, **keywords)
+        call.apply_defaults()
+        given = dict(call.arguments)
+        given |= given.pop("options", {})
+        columns = schema(frame, given)
+        if (twin is design.simulate or "seed" in given) and given.get("seed") is None:
+            # Chosen now, so that collecting twice does not randomize twice.
+            keywords["seed"] = secrets.randbits(64)
+        return pl.defer(lambda: _typed(twin(frame, *args, **keywords), columns), schema=dict(columns))
+
+    return method
+
+
+def _typed(table: pl.DataFrame, schema: Mapping[str, Any]) -> pl.DataFrame:
+    pairs = zip(table.iter_columns(), schema.values(), strict=True)
+    return pl.DataFrame([column if column.dtype == dtype else column.cast(dtype) for column, dtype in pairs])
+
+
+@pl.api.register_dataframe_namespace("blockfx")
+@pl.api.register_lazyframe_namespace("blockfx")
+class BlockfxNamespace:
+    """Design and analysis of randomized block factorial experiments."""
+
+    def __init__(self, frame: pl.DataFrame | pl.LazyFrame) -> None:
+        self._frame = frame
+
+    effects = _method(analysis.effects, schemas.effects)
+    compare = _method(analysis.compare, schemas.compare)
+    fit = _method(analysis.fit)
+    moments = _method(analysis.moments)
+    assign = _method(design.assign, schemas.assign)
+    balance = _method(design.balance, schemas.balance)
+    randomization_test = _method(design.randomization_test, schemas.randomization_test)
+    simulate = _method(design.simulate, schemas.simulate)

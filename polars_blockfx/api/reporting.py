@@ -1,0 +1,72 @@
+"""The one-page report."""
+
+import warnings
+from dataclasses import replace
+from typing import Unpack
+
+import polars as pl
+
+from polars_blockfx.api.analysis import table_for
+from polars_blockfx.api.fit import fit_table, plot_regions
+from polars_blockfx.api.inputs import Data
+from polars_blockfx.design import balance
+from polars_blockfx.errors import BlockfxWarning, warn
+from polars_blockfx.inference.layout import Layout
+from polars_blockfx.inference.options import FitOptions, IntervalOptions, Options
+from polars_blockfx.inference.tables import effects_table
+from polars_blockfx.moments.spec import Columns, Request
+from polars_blockfx.report import page, plots
+
+
+class ReportOptions(FitOptions, IntervalOptions, total=False):
+    pass
+
+
+def html_report(
+    data: Data,
+    outcome: str | pl.Expr | None = None,
+    *,
+    factors: Columns | None = None,
+    blocks: Columns | None = None,
+    covariates: Columns | None = None,
+    title: str | None = None,
+    **options: Unpack[ReportOptions],
+) -> str:
+    """A self-contained HTML page on one outcome: design, effects, plots, methods compared, balance and notes."""
+    checked = Options.of(options, ReportOptions)
+    plots.require_extra()
+    request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates)
+    # What reading the file decided belongs on the page, since its readers will not see the warnings.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", BlockfxWarning)
+        table = table_for(data, request)
+        fit = fit_table(table, checked)
+    warned = [str(each.message) for each in caught if each.category is BlockfxWarning]
+    for message in warned:
+        warn(message)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BlockfxWarning)  # They would repeat those of the fit.
+        content = page.Content(
+            title=title or f"Effects on {fit.outcome}",
+            layout=fit._layout,
+            result=fit._result,
+            notes=list(dict.fromkeys(warned + fit.notes)),
+            effects=effects_table(Layout(table, checked), comparing=False),
+            arm_means=fit.arm_means(confidence=checked.confidence),
+            cells=balance.cell_table(Layout(table, checked)),
+        )
+        if table.features:
+            content.comparison = effects_table(Layout(table, checked), comparing=True)
+            with content.optional("balance table"):
+                content.balance = balance.covariate_table(Layout(table, checked))
+        if len(fit.terms) > 1:
+            methods = (
+                [fit.method] if content.comparison is None else content.comparison["method"].unique(maintain_order=True)
+            )
+            with content.optional("joint region"):
+                fits = [fit_table(table, replace(checked, method=method)) for method in methods]
+                content.regions = plot_regions(fits, confidence=checked.confidence)
+            with content.optional("joint test"):
+                content.joint = fit.wald()
+    return page.render(content)

@@ -1,0 +1,76 @@
+"""The public face of cell moments."""
+
+import os
+from typing import Unpack
+
+import polars as pl
+
+from polars_blockfx.api.fit import Fit, fit_table
+from polars_blockfx.api.inputs import Data, as_file
+from polars_blockfx.errors import BlockfxError, counted
+from polars_blockfx.files.file import File
+from polars_blockfx.inference.options import FitOptions, Options
+from polars_blockfx.moments import macro_output, storage
+from polars_blockfx.moments.merge import merge
+from polars_blockfx.moments.sources import as_polars
+from polars_blockfx.moments.table import CellTable
+
+
+class Moments:
+    """Each cell's count, means and centred sums of products: all that any method needs.
+
+    Make them with `moments` or `read_moments`, add those of partitions with `+` or `sum`, and pass them in place of
+    data to `effects`, `compare` or `fit`. `Moments(source)` is `read_moments(source)`.
+    """
+
+    def __init__(self, source: Data) -> None:
+        self._table: CellTable = source if isinstance(source, CellTable) else stored_table(source)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not isinstance(other, Moments):
+            return NotImplemented
+        return Moments(merge(self._table, other._table))
+
+    def __radd__(self, other: int) -> "Moments":
+        # sum() starts from 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def fit(self, outcome: str | None = None, **options: Unpack[FitOptions]) -> Fit:
+        """Check the design and fit it. `outcome` chooses among several."""
+        checked = Options.of(options, FitOptions)
+        return fit_table(self._table if outcome is None else self._table.of_outcomes([outcome]), checked)
+
+    def to_polars(self) -> pl.DataFrame:
+        """A row for each outcome and cell: the key columns, `outcome`, `n`, `n_left_out`, `means` and `products`."""
+        return storage.to_frame(self._table)
+
+    def write_parquet(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, atomically. A cell of one unit reveals that unit's values."""
+        storage.write(self._table, path)
+
+    def __repr__(self) -> str:
+        table = self._table
+        roles = ", ".join(f"{role}={list(names)}" for role, names in vars(table.spec).items() if names)
+        outcomes = len(table.spec.outcomes)
+        rows = counted(int(table.count.sum() + table.left_out.sum()) // outcomes, "row")
+        return f"Moments({roles}; {rows} in {counted(table.count.size // outcomes, 'cell')})"
+
+
+def read_moments(source: Data) -> Moments:
+    """Open a moments file, or the output of the SQL macro `blockfx_moments` as a relation, a frame or a file."""
+    return Moments(source)
+
+
+def stored_table(source: Data) -> CellTable:
+    if isinstance(source, Moments):
+        return source._table
+    if (file := as_file(source)) is None:
+        frame = as_polars(source)
+        macro_output.check_columns(frame.collect_schema().names())
+        return macro_output.read(frame.collect())
+    if file != File(file.path):
+        raise BlockfxError(
+            f"Options for reading rows do not apply to stored moments. If {file} holds rows, give its outcome and "
+            "factors; if it holds moments, filter before computing them."
+        )
+    return storage.read(file.path)

@@ -1,0 +1,1 @@
+"""The `blockfx` command: it parses, calls the public functions and prints."""

@@ -1,0 +1,30 @@
+"""The library's errors and warnings, reworded for someone who types flags."""
+
+import json
+import re
+import shlex
+
+import click
+
+from polars_blockfx.report.display import printable
+
+READING_OPTION = re.compile(r'File\(\.\.\., (\w+)=("(?:[^"\\]|\\.)*"|\[".*?"\]|\{.*?\})\)')
+OPTION = re.compile(r'\b(method|incomplete_blocks|on_error|factors)=("\w+"|\[".*?"\])')
+PHRASES = {"rerandomize=": "--rerandomize ", 'table="cells"': "--cells"}
+
+
+def _flag(match: re.Match[str]) -> str:
+    value = json.loads(match[2])
+    if isinstance(value, dict):
+        value = " ".join(f"{name}={','.join(items)}" for name, items in value.items())
+    elif isinstance(value, list):
+        value = ",".join('"' + item.replace('"', '""') + '"' if "," in item else item for item in value)
+    quoted = f"'{value}'" if value in (".", ",") else shlex.quote(value)
+    return f"--{match[1].replace('_', '-')} {quoted}"
+
+
+def say(kind: str, message: object) -> None:
+    text = OPTION.sub(_flag, READING_OPTION.sub(_flag, str(message)))
+    for phrase, flag in PHRASES.items():
+        text = text.replace(phrase, flag)
+    click.echo(f"{kind}: {printable(text)}", err=True)

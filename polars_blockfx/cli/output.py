@@ -1,0 +1,121 @@
+"""Writing a command's result: for a terminal, or in full precision for a pipeline."""
+
+import io
+import os
+import shutil
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from polars_blockfx.atomic import replacing
+from polars_blockfx.errors import BlockfxError, first_line
+from polars_blockfx.files.file import File
+from polars_blockfx.files.formats import matching
+from polars_blockfx.report.display import Sheet, plain_sheet
+from polars_blockfx.report.terminal import as_text
+
+SUFFIXES = {".csv": "csv", ".json": "json", ".parquet": "parquet", ".txt": "table"}
+# What a spreadsheet would evaluate. A lone sign, a number, and "-1 vs 1" are only text or numbers to it.
+FORMULA = r"^(\s*[=@]|[\t\r]|\s*[-+].)"
+HARMLESS = r"^\s*[-+][\d.,]+([eE][-+]?\d+)?\s*$"
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: str | None
+    format: str
+
+    @classmethod
+    def of(cls, given: dict[str, Any], inputs: Iterable[str | File], default: str = "table") -> "Destination":
+        """Take the output flags from `given`, and check them before any work is done."""
+        path, chosen = given.pop("output", None), given.pop("format", None)
+        path = None if path == "-" else path
+        if path is not None:
+            check_output(path, inputs)
+            chosen = chosen or SUFFIXES.get(Path(path).suffix.lower())
+            if chosen is None:
+                raise BlockfxError(
+                    f"Cannot tell the format of {path}. End it in {', '.join(SUFFIXES)}, or pass --format."
+                )
+        if chosen == "parquet" and path is None and sys.stdout.isatty():
+            raise BlockfxError("Parquet is not text. Write it to a file with --output.")
+        return cls(path, chosen or default)
+
+    def write(self, table: pl.DataFrame, sheets: Callable[[pl.DataFrame], Sequence[Sheet]] | None = None) -> None:
+        if self.format == "table":
+            self.write_sheets(sheets(table) if sheets else [plain_sheet(table)])
+            return
+        try:
+            content = {"csv": _csv, "json": _json, "parquet": _parquet}[self.format](table)
+        except pl.exceptions.PolarsError as error:
+            raise BlockfxError(f"Cannot write {self.format}: {first_line(error)}. Choose another --format.") from error
+        write_bytes(self.path, content)
+
+    def write_sheets(self, sheets: Sequence[Sheet]) -> None:
+        width = shutil.get_terminal_size((100, 24)).columns
+        text = "\n\n".join(as_text(sheet, width) for sheet in sheets) + "\n"
+        write_bytes(
+            self.path, text.encode("utf-8" if self.path else sys.stdout.encoding or "utf-8", "backslashreplace")
+        )
+
+
+def check_output(path: str, inputs: Iterable[str | File]) -> None:
+    target = Path(path).expanduser()
+    if not target.resolve().parent.is_dir():
+        raise BlockfxError(f"Cannot write {path}: its folder does not exist. Create it, or choose another.")
+    for source in inputs:
+        file = source if isinstance(source, File) else File(source)
+        if file.path == "-":
+            same = target.exists() and _is_standard_input(target)
+        else:
+            same = target.exists() and any(target.samefile(each) for each in matching(file))
+        if same:
+            raise BlockfxError(f"The output {path} is also an input, and would replace it. Choose another name.")
+
+
+def _is_standard_input(path: Path) -> bool:
+    try:
+        return os.path.samestat(os.fstat(sys.stdin.fileno()), path.stat())
+    except (OSError, ValueError):
+        return False
+
+
+def write_bytes(path: str | None, content: bytes) -> None:
+    if path is None:
+        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.flush()
+    else:
+        with replacing(path) as scratch:
+            scratch.write_bytes(content)
+
+
+def _defused(column: pl.Series) -> pl.Series:
+    if not isinstance(column.dtype, pl.String | pl.Categorical | pl.Enum):
+        return column
+    text = column.cast(pl.String).alias("")
+    risky = (text.str.contains(FORMULA) & ~text.str.contains(HARMLESS)).fill_null(False)
+    return ("'" + text).zip_with(risky, text).alias(column.name)
+
+
+def _csv(table: pl.DataFrame) -> bytes:
+    names = _defused(pl.Series(table.columns, dtype=pl.String))
+    return (
+        pl.DataFrame([_defused(column).alias(name) for column, name in zip(table, names, strict=True)])
+        .write_csv()
+        .encode()
+    )
+
+
+def _json(table: pl.DataFrame) -> bytes:
+    """JSON has no infinity: an infinite `df` is null."""
+    return table.write_json().encode() + b"\n"
+
+
+def _parquet(table: pl.DataFrame) -> bytes:
+    buffer = io.BytesIO()
+    table.write_parquet(buffer)
+    return buffer.getvalue()

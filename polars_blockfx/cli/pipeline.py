@@ -1,0 +1,118 @@
+"""The commands for pipelines and databases."""
+
+import glob
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+import polars as pl
+
+from polars_blockfx.api import analysis
+from polars_blockfx.api.sql import macros, register
+from polars_blockfx.api.stored import read_moments
+from polars_blockfx.cli import flags
+from polars_blockfx.cli.output import Destination, check_output, write_bytes
+from polars_blockfx.errors import BlockfxError
+from polars_blockfx.files.file import File
+from polars_blockfx.files.formats import matching
+from polars_blockfx.inference.tables import COLUMNS
+from polars_blockfx.progress import progress
+from polars_blockfx.report.display import Sheet, effect_sheets, plain_sheet
+
+MOMENTS_OUTPUT = click.option("-o", "--output", required=True, metavar="PATH", help="The moments file to write.")
+
+
+@click.command()
+@flags.together(flags.columns, flags.by, flags.levels, MOMENTS_OUTPUT, flags.reading)
+def moments(output: str, **given: Any) -> None:
+    """Store a partition's cell moments, to merge and analyse later.
+
+    \b
+    Example:
+      blockfx moments monday.csv --outcome y --factors a,b --blocks site \\
+          --covariates age -o moments/monday.parquet
+    """
+    file = flags.take_file(given)
+    check_output(output, [file])
+    with progress(f"Reading {file}"):
+        analysis.moments(file, **flags.with_outcome_and_factors(given)).write_parquet(output)
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True)
+@MOMENTS_OUTPUT
+def merge(files: tuple[str, ...], output: str) -> None:
+    """Add the stored moments of partitions that share no rows.
+
+    \b
+    Example:
+      blockfx merge moments/*.parquet -o total.parquet
+    """
+    check_output(output, files)
+    paths = [path for name in files for path in matching(File(name))]
+    seen: set[Path] = set()
+    total = None
+    with progress("Merging", len(paths)) as advance:
+        for path in paths:
+            if path.resolve() in seen:
+                raise BlockfxError(f"{path} is given twice, so its rows would count twice. Give each file once.")
+            seen.add(path.resolve())
+            part = read_moments(path)
+            try:
+                total = part if total is None else total + part
+            except BlockfxError as error:
+                raise BlockfxError(f"{path}: {error}") from error
+            advance(1)
+    if total is not None:
+        total.write_parquet(output)
+
+
+@click.command()
+@click.argument("query", required=False)
+@click.option("--database", metavar="PATH", help="A DuckDB file, opened read-only.")
+@click.option("--macros", "print_macros", is_flag=True, help="Print the macros that need no Python, and stop.")
+@flags.output
+def sql(query: str | None, database: str | None, print_macros: bool, **given: Any) -> None:
+    """Run a DuckDB query that can call blockfx_effects.
+
+    \b
+    Examples:
+      blockfx sql "FROM blockfx_effects('trial.csv', 'y', ['a', 'b'])"
+      blockfx sql --database registry.duckdb \\
+          "FROM blockfx_effects('trial', 'y', ['a', 'b'], blocks := ['site'])"
+      blockfx sql --macros > blockfx.sql
+    """
+    import duckdb
+
+    from polars_blockfx.moments.duckdb_engine import to_polars
+
+    if print_macros == (query is not None):
+        raise click.UsageError("Give a query, or --macros.")
+    if query is None:
+        write_bytes(given["output"], macros().encode())
+        return
+    destination = Destination.of(given, ([database] if database else []) + _files_named_in(query))
+    try:
+        with duckdb.connect(database or ":memory:", read_only=database is not None) as connection, progress("Running"):
+            register(connection)
+            relation = connection.sql(query)
+            table = None if relation is None else to_polars(relation)
+    except duckdb.Error as error:
+        # DuckDB wraps our own messages, and appends the generated SQL.
+        lines = str(error).split("\n\nLINE")[0].split("\n\nAt:")[0].split("BlockfxError: ")[-1].split("blockfx: ")[-1]
+        raise BlockfxError(" ".join(lines.strip().splitlines()[:3])) from error
+    if table is not None:
+        destination.write(table, _sheets)
+
+
+def _sheets(table: pl.DataFrame) -> list[Sheet]:
+    """A whole effects table is too wide for a terminal as it stands. The query does not say its confidence."""
+    if table.schema == pl.Schema(COLUMNS) and table.height and table["outcome", "method", "n"].n_unique() == 1:
+        return effect_sheets(table, None)
+    return [plain_sheet(table)]
+
+
+def _files_named_in(query: str) -> list[str]:
+    quoted = [single or double for single, double in re.findall(r"""'([^']+)'|"([^"]+)\"""", query)]
+    return [name for name in quoted if glob.glob(name) and not Path(name).is_dir()]  # noqa: PTH207
