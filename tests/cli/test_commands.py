@@ -1,0 +1,184 @@
+import io
+import json
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import duckdb
+import polars as pl
+import pytest
+
+import polars_blockfx as bfx
+from tests.support import TRIAL, TRIAL_COLUMNS, assert_same, real_data
+
+FRAME = pl.read_csv(TRIAL)
+FLAGS = "--outcome pressure --factors drug,diet --blocks site --covariates baseline,age,sex"
+EXPECTED = bfx.effects(FRAME, **TRIAL_COLUMNS)
+
+
+@pytest.fixture(autouse=True)
+def trial(blockfx):
+    shutil.copy(TRIAL, "t.csv")
+
+
+def table_of(result):
+    return pl.read_csv(io.StringIO(result.stdout))
+
+
+def test_pipeline_formats_keep_every_digit(blockfx):
+    assert_same(table_of(blockfx(f"effects t.csv {FLAGS} --format csv")), EXPECTED, 1e-13)
+    assert_same(
+        pl.DataFrame(json.loads(blockfx(f"effects - {FLAGS} --format json", stdin=TRIAL.read_bytes()).stdout)),
+        EXPECTED,
+        1e-13,
+    )
+    blockfx(f"compare t.csv {FLAGS} -o out.parquet")
+    assert_same(pl.read_parquet("out.parquet"), bfx.compare(FRAME, **TRIAL_COLUMNS))
+
+
+def test_json_is_valid_with_infinite_degrees_of_freedom(blockfx):
+    rows = json.loads(
+        blockfx(f"effects t.csv {FLAGS} --no-small-sample --format json").stdout, parse_constant=pytest.fail
+    )
+    assert rows[0]["df"] is None
+
+
+def test_flags_reach_the_librarys_options(blockfx):
+    flags = "--by sex --method cond --levels drug=active,placebo --level-weights diet=no:3,yes:1 --max-order 1 "
+    flags += "--confidence 0.9 --p-adjust bh --p-adjust-over table --simultaneous "
+    flags += "--incomplete-blocks drop --where 'age > 45' --format csv"
+    options = {
+        "by": "sex",
+        "method": "cond",
+        "levels": {"drug": ["active", "placebo"]},
+        "level_weights": {"diet": {"no": 3, "yes": 1}},
+        "max_order": 1,
+        "confidence": 0.9,
+        "p_adjust": "bh",
+        "p_adjust_over": "table",
+        "simultaneous": True,
+        "incomplete_blocks": "drop",
+    }
+    assert_same(
+        table_of(blockfx(f"effects t.csv {FLAGS} {flags}")),
+        bfx.effects(FRAME.filter(pl.col("age") > 45), **TRIAL_COLUMNS, **options),
+    )
+
+
+def test_college_runs_with_its_warning_on_standard_error(blockfx):
+    flags = (
+        "--outcome gpa_year1 --arm-column arm --derive s=services,both --derive i=incentives,both --blocks sex,hs_group"
+    )
+    result = blockfx(f"effects {flags} --no-small-sample --format csv", real_data("college.csv"))
+    expected = pl.read_csv(real_data("expected.csv")).filter(case="college", method="unadj")
+    assert_same(table_of(result)["estimate", "std_error"], expected["estimate", "std_error"])
+    assert result.stderr.startswith("warning: Left out 119 rows")
+
+
+@pytest.mark.parametrize(
+    "command", ["effects", "compare --p-adjust holm", "balance", "balance --cells", "test --draws 50 --seed 1"]
+)
+def test_tables_fit_80_columns_with_their_numbers_whole(blockfx, monkeypatch, command):
+    monkeypatch.setenv("COLUMNS", "80")
+    long = "a_very_long_name_for_the_diet_factor"
+    FRAME.rename({"diet": long}).write_csv("long.csv")
+    text = blockfx(f"{command} long.csv {FLAGS.replace('diet', long)}").stdout
+    assert max(map(len, text.splitlines())) <= 80
+    assert command != "effects" or f"[{EXPECTED['conf_low'][0]:.3f}, {EXPECTED['conf_high'][0]:.3f}]" in text
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"effects tt.csv {FLAGS}", "Did you mean 't.csv'"),
+        (f"effects t.csv {FLAGS} --blocks stie", "Did you mean 'site'"),
+        (f"effects t.csv {FLAGS} --method best", "Unknown method 'best'"),
+        (f"effects t.csv {FLAGS} --confidence 95", "between 0 and 1"),
+        (f"effects t.csv {FLAGS} --blocks patient", "incomplete or fractional"),
+        (f"effects t.csv {FLAGS} --where \"site <> 'east' OR drug = 'active'\"", "pass --incomplete-blocks drop"),
+        (f"effects t.csv {FLAGS} --where 'age >'", "Cannot use the condition"),
+        (f"effects t.csv {FLAGS} --where 'site > 3'", "Cannot use the condition"),
+        ("effects t.csv --outcome site --factors drug", "pass --missing east"),
+        ("effects t.csv --outcome pressure", "such as --factors a,b"),
+        ("effects t.csv", "not a moments file"),
+        (f"effects t.csv {FLAGS} --derive a=b", "--arm-column arm and --derive a=A,AB"),
+        (f"effects t.csv {FLAGS} -o ./t.csv", "also an input"),
+        (f"effects t.csv {FLAGS} -o nowhere/x.csv", "folder does not exist"),
+        (f"effects t.csv {FLAGS} -o x.xlsx", "Cannot tell the format"),
+        (f"moments t.csv {FLAGS} -o t.csv", "also an input"),
+        (f"report t.csv {FLAGS} -o t.csv", "also an input"),
+        ("assign t.csv --factors drug --seed 1", "already has a column"),
+        ("assign t.csv --factors z --seed 1 -o t.csv", "also an input"),
+        ("sql \"FROM 't.csv'\" -o t.csv", "also an input"),
+        ("sql \"FROM blockfx_effects('t.csv', 'pressure', ['patient'])\"", "^error: Factor 'patient' has 240"),
+        ("sql 'SELEC 1'", "syntax error"),
+    ],
+)
+def test_a_refusal_is_one_line_and_exit_code_1(blockfx, line, message):
+    result = blockfx(line, code=1)
+    assert result.stdout == ""
+    assert len(result.stderr.splitlines()) == 1
+    assert pl.Series([result.stderr]).str.contains(message).all(), result.stderr
+    assert Path("t.csv").read_bytes() == TRIAL.read_bytes()
+
+
+def test_wrong_usage_is_exit_code_2(blockfx):
+    assert "FACTOR=A,B" in blockfx("effects t.csv --levels drug", code=2).stderr
+
+
+def test_labels_cannot_become_formulas_or_steer_the_terminal(blockfx):
+    FRAME.with_columns(pl.col("sex").replace({"F": "=1+1", "M": "@x\x1b[31m"})).rename({"sex": "+cmd"}).write_csv(
+        "f.csv"
+    )
+    flags = "effects f.csv --outcome pressure --factors drug --by +cmd"
+    assert table_of(blockfx(f"{flags} --format csv"))["'+cmd"].to_list() == ["'=1+1", "'@x\x1b[31m"]
+    assert "\x1b" not in blockfx(flags).stdout
+
+
+def test_assign_keeps_the_other_cells_as_written_and_reports_its_seed(blockfx):
+    rows = [f"{i:03},{'ns'[i % 2]},-1.50,NA" for i in range(24)]
+    Path("u.csv").write_text("\n".join(["id,site,x,note", *rows]))
+    line = "assign u.csv --factors a,b --levels a=off,on --blocks site --id id --shares n=1,1,1,1 --shares s=3,1,1,1"
+    first = blockfx(line)
+    assert [each.rsplit(",", 2)[0] for each in first.stdout.splitlines()[1:]] == rows
+    assert table_of(first).filter(a="off", b=0)["site"].sort().to_list() == ["n"] * 3 + ["s"] * 6
+    assert blockfx(f"{line} --seed {first.stderr.split()[-1]}").stdout == first.stdout
+
+
+def test_balance_and_test_equal_the_library(blockfx):
+    assert_same(table_of(blockfx(f"balance t.csv {FLAGS} --format csv")), bfx.balance(FRAME, **TRIAL_COLUMNS))
+    expected = bfx.randomization_test(FRAME, **TRIAL_COLUMNS, draws=200, seed=4)
+    assert_same(table_of(blockfx(f"test t.csv {FLAGS} --draws 200 --seed 4 --format csv")), expected)
+
+
+def test_moments_merge_and_effects(blockfx):
+    blockfx(f"moments t.csv {FLAGS} --where 'patient <= 100' -o m1.parquet")
+    blockfx(f"moments t.csv {FLAGS} --where 'patient > 100' -o m2.parquet")
+    blockfx("merge 'm?.parquet' -o total.parquet")
+    assert_same(table_of(blockfx("effects total.parquet --format csv")), EXPECTED)
+    assert "twice" in blockfx("merge m1.parquet ./m1.parquet -o x.parquet", code=1).stderr
+    assert "do not apply" in blockfx("effects total.parquet --where 'age > 50'", code=1).stderr
+
+
+def test_sql_runs_on_a_database_and_prints_loadable_macros(blockfx):
+    with duckdb.connect("r.duckdb") as connection:
+        connection.execute("CREATE TABLE t AS FROM 't.csv'")
+    call = "('t', 'pressure', ['drug', 'diet'], blocks := 'site'"
+    result = blockfx(
+        "sql --database r.duckdb --format csv", f"FROM blockfx_effects{call}, covariates := ['baseline', 'age', 'sex'])"
+    )
+    assert_same(table_of(result).drop("contrast"), EXPECTED.drop("contrast"))
+    with duckdb.connect("r.duckdb") as connection:
+        connection.execute(blockfx("sql --macros").stdout)
+        assert connection.sql(f"SELECT count(*) FROM blockfx_unadjusted{call})").fetchall() == [(3,)]
+
+
+def test_the_real_process_reads_a_pipe_and_keeps_its_streams_apart():
+    command = [sys.executable, "-m", "polars_blockfx", "effects", "-", *shlex.split(FLAGS), "--format", "parquet"]
+    done = subprocess.run(
+        command, input=TRIAL.read_bytes() + b"241,east,50,F,150,active,no,\n", capture_output=True, check=True
+    )
+    assert_same(pl.read_parquet(done.stdout), EXPECTED)
+    assert done.stderr.startswith(b"warning: Left out 1 row")

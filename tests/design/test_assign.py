@@ -1,0 +1,108 @@
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+
+import polars_blockfx as bfx
+from tests.support import assert_same
+
+UNITS = pl.DataFrame({"id": range(22), "site": ["north"] * 10 + ["south"] * 12, "x": np.sin(np.arange(22.0))})
+
+
+def arms(frame):
+    return "".join(map(str, frame["a"] * 2 + frame["b"]))
+
+
+def test_a_seed_keeps_its_assignment_in_every_release():
+    """Users rely on these. If this fails, the change is wrong: do not update the expected values."""
+    assert arms(bfx.assign(UNITS, ["a", "b"], blocks="site", id="id", seed=2024)) == "2132103032301322100321"
+    assert arms(bfx.assign(UNITS, ["a", "b"], shares=[3, 1, 1, 2], seed=1)) == "0122310200130303300033"
+    assert (
+        arms(bfx.assign(UNITS, ["a", "b"], blocks="site", covariates="x", rerandomize=0.01, seed=1))
+        == "0313210322312021032310"
+    )
+
+
+def test_every_unit_has_the_stated_probabilities_and_cells_are_floor_or_ceiling():
+    shares, blocks = np.array([0.1, 0.2, 0.3, 0.4]), 40_000
+    frame = pl.DataFrame({"block": np.repeat(np.arange(blocks), 7)})
+    with pytest.warns(bfx.BlockfxWarning, match="Block block=0 .* too small"):
+        assigned = frame.blockfx.assign(["a", "b"], blocks="block", shares=shares.tolist(), seed=0)
+    chosen = np.eye(4)[(assigned["a"] * 2 + assigned["b"]).to_numpy().reshape(blocks, 7)]
+    for unit in chosen.sum(axis=0):
+        assert stats.chisquare(unit, shares * blocks).pvalue > 1e-3
+    assert (np.abs(chosen.sum(axis=1) - 7 * shares) < 1).all()
+
+
+def test_leftovers_are_not_tied_to_one_factor():
+    frame = pl.DataFrame({"block": np.repeat(np.arange(6000), 6)}).blockfx.assign(["a", "b"], blocks="block", seed=0)
+    counts = np.eye(4)[(frame["a"] * 2 + frame["b"]).to_numpy().reshape(-1, 6)].sum(axis=1)
+    patterns = np.unique(counts, axis=0, return_counts=True)[1]
+    assert patterns.size == 6
+    assert stats.chisquare(patterns).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("options", [{}, {"covariates": "x", "rerandomize": 0.05}])
+def test_with_an_id_row_order_and_block_type_do_not_matter(options):
+    other = UNITS.reverse().with_columns(pl.col("site").cast(pl.Enum(["south", "north"])))
+    first, second = (bfx.assign(each, ["a", "b"], blocks="site", id="id", seed=3, **options) for each in (UNITS, other))
+    assert arms(first) == arms(second.reverse())
+
+
+@pytest.mark.parametrize(
+    ("shares", "north", "south"),
+    [
+        ({"low": 1, "high": 1}, 5, 6),
+        ({"dose": {"low": 0.5, "high": 0.5}}, 5, 6),
+        ({"north": [1, 4], "south": {"high": 1, "low": 3}}, 8, 3),
+    ],
+)
+def test_shares_by_arm_factor_and_block(shares, north, south):
+    assigned = bfx.assign(UNITS, {"dose": ["low", "high"]}, blocks="site", shares=shares, seed=0)
+    assert assigned.filter(dose="high")["site"].to_list() == ["north"] * north + ["south"] * south
+    assert_same(assigned.drop("dose"), UNITS)
+
+
+def test_a_lazy_assignment_without_a_seed_is_made_once():
+    lazy = UNITS.lazy().blockfx.assign(["a", "b"])
+    assert_same(lazy.collect(), lazy.collect())
+
+
+def test_rerandomization_accepts_the_best_fraction():
+    random = np.random.default_rng(0)
+    units = pl.DataFrame(
+        {"site": np.arange(200) % 5, "x": random.normal(size=200), "k": random.choice(["p", "q"], 200)}
+    )
+    columns = {"blocks": "site", "covariates": ["x", "k"]}
+    joint = [
+        bfx.balance(
+            bfx.assign(units, ["a", "b"], **columns, rerandomize=0.1, seed=seed), factors=["a", "b"], **columns
+        )["p_value"][-1]
+        for seed in range(40)
+    ]
+    assert stats.kstest(joint, stats.uniform(0.9, 0.1).cdf).pvalue > 0.01
+    assert min(joint) >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("frame", "options", "message"),
+    [
+        (UNITS, {"factors": ["x"]}, "already has a column 'x'"),
+        (UNITS, {"factors": ["a", "a"]}, "different names"),
+        (UNITS, {"factors": {"a": ["only"]}}, "two or more"),
+        (UNITS, {"factors": {"a": [0, "b"]}}, "one type"),
+        (UNITS, {"shares": [1, 2, 3]}, "each of the 2 arms"),
+        (UNITS, {"shares": [1, 0]}, "positive"),
+        (UNITS, {"shares": {"north": [1, 1]}, "blocks": "site"}, "no entry for block site=south"),
+        (UNITS, {"id": "site"}, "more than once"),
+        (UNITS, {"seed": -1}, "seed must be"),
+        (UNITS, {"rerandomize": 0.1}, "none were given"),
+        (UNITS, {"covariates": "x"}, "only by rerandomization"),
+        (UNITS[:4], {"covariates": "x", "rerandomize": 0.001}, "cannot be balanced"),
+        (UNITS.with_columns(site=None), {"blocks": "site"}, "'site' is missing in 22 rows"),
+        (UNITS.clear(), {}, "no rows"),
+    ],
+)
+def test_a_bad_design_is_refused(frame, options, message):
+    with pytest.raises(bfx.BlockfxError, match=message):
+        bfx.assign(frame, **{"factors": "a"} | options)

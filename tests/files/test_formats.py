@@ -1,0 +1,119 @@
+import gzip
+import sys
+
+import duckdb
+import polars as pl
+import pyreadstat
+import pytest
+import xlsxwriter
+
+import polars_blockfx as bfx
+from tests.support import TRIAL, TRIAL_COLUMNS, assert_same
+
+FRAME = pl.read_csv(TRIAL)
+EXPECTED = bfx.effects(FRAME, **TRIAL_COLUMNS)
+LABELS = {"drug": {1: "placebo", 2: "active"}, "diet": {0: "no", 1: "yes"}, "sex": {1: "M", 2: "F"}}
+CODED = FRAME.with_columns(
+    pl.col(name).replace_strict({v: k for k, v in labels.items()}) for name, labels in LABELS.items()
+)
+
+
+def workbook(path, sheets):
+    with xlsxwriter.Workbook(path) as book:
+        for name, frame in sheets.items():
+            sheet = book.add_worksheet(name)
+            sheet.write(1, 1, "A title")
+            for row, values in enumerate([frame.columns, *frame.rows()], 3):
+                sheet.write_row(row, 1, values)
+
+
+def database(path, frame=FRAME):
+    with duckdb.connect(path) as connection:
+        connection.register("rows", frame.to_arrow())
+        connection.execute('CREATE SCHEMA s; CREATE TABLE s."my trial" AS FROM rows')
+
+
+def partitioned(path):
+    for (site,), part in FRAME.group_by("site"):
+        code = {"east": "1", "north": "01", "south": "2", "west": "3"}[site]
+        (path / f"site={code}").mkdir(parents=True)
+        part.drop("site").write_parquet(path / f"site={code}" / "part.parquet")
+    (path / "_SUCCESS").touch()
+
+
+WRITERS = {
+    "t[1].parquet": FRAME.rename(str.upper).write_parquet,
+    "folder": partitioned,
+    "t.arrow": FRAME.write_ipc,
+    "t.arrows": FRAME.write_ipc_stream,
+    "t.ndjson": FRAME.write_ndjson,
+    "t.json": FRAME.write_json,
+    "t.ndjson.gz": lambda path: path.write_bytes(gzip.compress(FRAME.write_ndjson().encode())),
+    "t.duckdb": database,
+    "t.xlsx": lambda path: workbook(path, {"Notes": pl.DataFrame({"about": ["text"]}), "Data": FRAME}),
+    "t.dta": lambda path: pyreadstat.write_dta(CODED.to_pandas(), str(path), variable_value_labels=LABELS),
+    "t.sav": lambda path: pyreadstat.write_sav(CODED.to_pandas(), str(path), variable_value_labels=LABELS),
+    "t.xpt": lambda path: pyreadstat.write_xport(FRAME.to_pandas(), str(path)),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_table(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    assert_same(bfx.effects(tmp_path / name, **TRIAL_COLUMNS), EXPECTED)
+
+
+@pytest.mark.parametrize("name", ["t[1].parquet", "t.arrow", "t.ndjson", "t.duckdb", "t.xlsx", "t.dta", "t.sav"])
+def test_a_truncated_file_is_refused(tmp_path, name):
+    WRITERS[name](path := tmp_path / name)
+    path.write_bytes(path.read_bytes()[: min(path.stat().st_size * 2 // 3, 9001)])
+    with pytest.raises(bfx.BlockfxError, match=r"read"):
+        bfx.effects(path, **TRIAL_COLUMNS)
+
+
+def test_a_pattern_reads_partitions_with_their_keys(tmp_path):
+    partitioned(tmp_path / "folder")
+    assert_same(bfx.effects(tmp_path / "folder" / "*" / "*.parquet", **TRIAL_COLUMNS), EXPECTED)
+
+
+def test_a_workbook_keeps_every_digit_and_names_the_row_of_a_stray_word(tmp_path):
+    small = FRAME.with_columns(pl.col("pressure") * 1e-12)
+    workbook(
+        path := tmp_path / "t.xlsx",
+        {"a": small, "b": FRAME.with_columns(pl.col("age").cast(pl.String).replace("55", "old"))},
+    )
+    with pytest.raises(bfx.BlockfxError, match=r"several sheets.*sheet="):
+        bfx.effects(path, **TRIAL_COLUMNS)
+    assert_same(bfx.effects(bfx.File(path, sheet="a"), **TRIAL_COLUMNS)["statistic", "df"], EXPECTED["statistic", "df"])
+    with pytest.raises(bfx.BlockfxError, match="'old' in row 5"):
+        bfx.effects(bfx.File(path, sheet="B"), **TRIAL_COLUMNS)
+
+
+def test_a_labelled_outcome_follows_its_labels_and_a_labelled_code_is_flagged(tmp_path):
+    frame = FRAME.with_columns(pressure=pl.when(pl.col("pressure") > 140).then(1).otherwise(2))
+    labels = {"pressure": {1: "Yes", 2: "No"}, "age": {79: "refused"}}
+    pyreadstat.write_sav(frame.to_pandas(), str(tmp_path / "t.sav"), variable_value_labels=labels)
+    with pytest.warns(bfx.BlockfxWarning, match="79 = 'refused'"):
+        table = bfx.effects(tmp_path / "t.sav", **TRIAL_COLUMNS)
+    assert_same(table, bfx.effects(frame.with_columns(pl.col("pressure") == 1), **TRIAL_COLUMNS))
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.duckdb"])
+def test_filters_and_derived_factors(tmp_path, name):
+    frame = FRAME.with_columns(arm=pl.concat_str("drug", "diet", separator="'")).drop("drug", "diet")
+    (database if name == "t.duckdb" else lambda path, rows: rows.write_csv(path))(tmp_path / name, frame)
+    derive = {"drug": ["active'no", "active'yes"], "diet": ["placebo'yes", "active'yes"]}
+    file = bfx.File(tmp_path / name, where="patient > 10 AND site <> 'west'", arm_column="ARM", derive=derive)
+    expected = bfx.effects(FRAME.filter(pl.col("patient") > 10, pl.col("site") != "west"), **TRIAL_COLUMNS)
+    assert_same(bfx.effects(file, **TRIAL_COLUMNS).drop("contrast"), expected.drop("contrast"))
+    with pytest.raises(bfx.BlockfxError, match="no level 'active'"):
+        bfx.effects(bfx.File(file.path, arm_column="arm", derive={"d": ["active"]}), "pressure", factors="d")
+    with pytest.warns(bfx.BlockfxWarning, match="all became the arm d=0"):
+        bfx.effects(bfx.File(file.path, arm_column="arm", derive={"d": ["active'no"]}), "pressure", factors="d")
+
+
+def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):
+    WRITERS["t.xlsx"](tmp_path / "t.xlsx")
+    monkeypatch.setitem(sys.modules, "fastexcel", None)
+    with pytest.raises(bfx.BlockfxError, match=r"pip install .*\[files\]"):
+        bfx.effects(tmp_path / "t.xlsx", **TRIAL_COLUMNS)
