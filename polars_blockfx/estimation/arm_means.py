@@ -9,6 +9,9 @@ from polars_blockfx.estimation.adjustments import Adjustment
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.small_blocks import SmallBlocks, between_loadings, lone_variances
 
+# Degrees of freedom below this are zero but for rounding.
+SPENT = 1e-6
+
 
 @dataclass(frozen=True)
 class ArmMeans:
@@ -68,10 +71,9 @@ def arm_means(cells: Cells, adjustment: Adjustment, small_sample: bool) -> ArmMe
 
 def _residual_variances(rss: FloatArray, dof: FloatArray) -> FloatArray:
     """RSS / dof. A cell that spent everything on a slope of its own (a rare level) borrows the pooled variance."""
-    spent = dof < 1e-6
-    if not spent.any():
+    if dof.min() >= SPENT:
         return rss / dof
     overall = ratio(rss.sum(axis=(1, 2), keepdims=True), dof.sum(axis=(1, 2), keepdims=True))
     arm_dof = dof.sum(axis=2, keepdims=True)
-    borrowed = np.where(arm_dof < 1e-6, overall, ratio(rss.sum(axis=2, keepdims=True), arm_dof))
-    return np.where(spent, borrowed, ratio(rss, dof))
+    borrowed = np.where(arm_dof < SPENT, overall, ratio(rss.sum(axis=2, keepdims=True), arm_dof))
+    return np.where(dof < SPENT, borrowed, ratio(rss, dof))

@@ -46,6 +46,11 @@ class Cells:
         return self.count - 1
 
     @cached_property
+    def smallest(self) -> FloatArray:
+        """The fewest units in a cell, shape (B,)."""
+        return np.asarray(self.count.min(axis=(1, 2)))
+
+    @cached_property
     def variance_weight(self) -> FloatArray:
         """u_mq = pi_m^2 / n_mq, shape (B, Q, M)."""
         return self.share**2 / self.count

@@ -29,7 +29,7 @@ def _arms_suffice(cells: Cells, basis: Basis) -> BoolArray:
 
 
 def _cells_suffice(cells: Cells, basis: Basis) -> BoolArray:
-    return np.asarray(cells.dof.min(axis=(1, 2)) > basis.rank)
+    return np.asarray(cells.smallest - 1 > basis.rank)
 
 
 ESTIMATORS = {
@@ -69,7 +69,7 @@ def auto_reasons(cells: Cells, basis: Basis) -> IntArray:
     tests = [
         basis.rank == 0,
         ~supported(cells, basis, "cond"),
-        cells.count.min(axis=(1, 2)) >= enough,
+        cells.smallest >= enough,
         cells.dof.sum(axis=2).min(axis=1) < enough,
         (spread <= PROPENSITY_SPREAD * average * (1 + 1e-9)).all(axis=1),
         basis.rank > 0,

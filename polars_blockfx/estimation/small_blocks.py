@@ -19,6 +19,9 @@ class SmallBlocks:
 
     @classmethod
     def of(cls, cells: Cells) -> "SmallBlocks":
+        if (cells.smallest > 1).all():
+            none = np.zeros(cells.block_size.shape, dtype=bool)
+            return cls(none, np.zeros_like(cells.size), none[:, 0, 0], none[:, 0, 0])
         small = np.asarray((cells.count == 1).any(axis=1, keepdims=True))
         sizes = cells.block_size * small
         count = small.sum(axis=(1, 2)).astype(np.float64)

@@ -8,6 +8,7 @@ from polars_blockfx.arrays import BoolArray, FloatArray, IntArray
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.linalg import COLLINEAR, diagonal, inverse_root, standardized_inverse_root
 from polars_blockfx.estimation.small_blocks import SmallBlocks, block_by_arm_products
+from polars_blockfx.packed import unpack
 
 # Variation this small, relative to a column's size, is what arithmetic leaves behind on a constant.
 ROUNDING = 1e-13
@@ -30,7 +31,7 @@ class Basis:
 
 
 def whiten(cells: Cells) -> Basis:
-    scatter = cells.pooled(np.ones_like(cells.count)).sum(axis=1)[:, 1:, 1:]
+    scatter = unpack(cells.products.sum(axis=(1, 3)))[:, 1:, 1:]
     apart = cells.deviation[:, :, 1:]
     total = scatter + ((apart * cells.count[:, :, None]) @ apart.mT).sum(axis=1)
     noise = (ROUNDING * cells.magnitude[:, 1:]) ** 2 * cells.size[:, None]

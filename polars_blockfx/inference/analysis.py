@@ -54,7 +54,7 @@ def _analyse(layout: Layout, batch: Batch, every_method: bool) -> Iterator[Resul
         chosen = wanted & ~ledger.refused[batch.analyses]
         for members, arms in estimate(batch.cells, basis, method, layout.options.small_sample, chosen):
             yield Result(batch, members, method, arms)
-    flat = (batch.cells.products[:, :, 0].max(axis=(1, 2)) == 0) & (batch.cells.count.min(axis=(1, 2)) > 1)
+    flat = (batch.cells.products[:, :, 0].max(axis=(1, 2)) == 0) & (batch.cells.smallest > 1)
     for analysis in batch.analyses[flat]:
         ledger.note(analysis, "The outcome does not vary within cells, so standard errors are 0 and there is no test.")
 

@@ -170,7 +170,9 @@ def _gather(column: pl.Series, rows: IntArray) -> pl.Series:
 def _levels(column: pl.Series, rows: IntArray) -> tuple[IntArray, list[Any]]:
     column = _gather(column, rows)
     codes = number_rows([column], np.zeros(rows.size, dtype=np.int64))
-    return codes, column.gather(one_row_each(codes)).to_list()
+    first = one_row_each(codes)
+    # A gather is a query, which costs more than a few look-ups.
+    return codes, column.gather(first).to_list() if first.size > 16 else [column[row] for row in first.tolist()]
 
 
 def _by_levels_seen(

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
+from polars_blockfx.arrays import IntArray
 from polars_blockfx.errors import BlockfxError, counted, no_rows, warn
 from polars_blockfx.labels import named, number_rows, one_row_each
 from polars_blockfx.moments.table import OUTCOME, CellTable
@@ -27,12 +29,17 @@ class Ledger:
             raise no_rows()
         columns = [table.key(name) for name in spec.by] + [table.keys[OUTCOME]] * (len(spec.outcomes) > 1)
         self.of_cell = number_rows(columns, np.zeros(table.keys.height, dtype=np.int64))
-        self.keys = table.keys[one_row_each(self.of_cell)]
-        self.count = self.keys.height
-        self.outcomes: list[str] = [(spec.outcomes or ("",))[place] for place in self.keys[OUTCOME]]
+        self._keys, self._first = table.keys, one_row_each(self.of_cell)
+        self.count = self._first.size
+        names = spec.outcomes or ("",)
+        self.outcomes: list[str] = [names[place] for place in table.keys[OUTCOME].to_numpy()[self._first]]
         self.notes: dict[int, list[Note]] = defaultdict(list)
         self.refusals: dict[int, str] = {}
         self.refused = np.zeros(self.count, dtype=bool)
+
+    def group(self, name: str, analyses: IntArray) -> pl.Series:
+        """A `by` column's value in each of the analyses."""
+        return self._keys[self.spec.key(name)].gather(self._first[analyses]).alias(name)
 
     def note(self, analysis: int, text: str, warning: str | None = None) -> None:
         self.notes[int(analysis)].append(Note(text, warning))
@@ -80,7 +87,7 @@ class Ledger:
     def _about(self, analysis: int) -> str:
         spec, parts = self.spec, []
         if spec.by:
-            parts.append("group " + named(spec.by, (self.keys[spec.key(name)][analysis] for name in spec.by)))
+            parts.append("group " + named(spec.by, (self.group(name, np.array([analysis]))[0] for name in spec.by)))
         if len(spec.outcomes) > 1:
             parts.append(f"outcome {self.outcomes[analysis]!r}")
         return f"For {', '.join(parts)}: " if parts else ""

@@ -123,7 +123,7 @@ def effects_table(layout: Layout, comparing: bool, results: Sequence[Result] | N
         table, place = table[order], place[order]
     if options.p_adjust and options.p_adjust_over == "table":
         table = table.with_columns(p_adjusted=_adjust_over_table(table, place, options.p_adjust, comparing))
-    groups = [ledger.keys[ledger.spec.key(name)].gather(place // len(METHODS)).alias(name) for name in ledger.spec.by]
+    groups = [ledger.group(name, place // len(METHODS)) for name in ledger.spec.by]
     return pl.DataFrame(groups + table.get_columns()) if groups else table
 
 

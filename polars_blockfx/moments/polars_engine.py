@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import polars as pl
 
@@ -23,6 +23,7 @@ class PolarsEngine:
         enums = {name: self.types[name] for name in spec.factors}
         declared = {name: tuple(enum.categories) for name, enum in enums.items() if isinstance(enum, pl.Enum)}
         self.inputs = inputs = Inputs(spec, kinds, declared)
+        self._engine: Literal["streaming", "in-memory"] = "streaming"
         measures = {
             column: pl.repeat(0.0, pl.len()) if name is None else _measure(columns[name], self.types[name])
             for column, name in (inputs.outcomes | inputs.covariates).items()
@@ -49,9 +50,14 @@ class PolarsEngine:
                 for k in map(inputs.spec.key, inputs.spec.factors)
             ),
         ]
-        frame = self.frame if rows is None else self.frame.head(rows).collect(engine="streaming").lazy()
-        summary = frame.with_columns(numbers.fill_nan(None)).select(summaries)
-        return summary.collect(engine="streaming" if rows is None else "in-memory").row(0, named=True)
+        frame, engine = self.frame, self._engine
+        if rows is not None:
+            head = frame.head(rows).collect(engine="streaming")
+            frame, engine = head.lazy(), "in-memory"
+            if head.height < rows:
+                # That was all of it: do not read it again, nor pay for starting a stream.
+                self.frame, self._engine = frame, engine
+        return frame.with_columns(numbers.fill_nan(None)).select(summaries).collect(engine=engine).row(0, named=True)
 
     def count_cells(self) -> tuple[int, int]:
         counts = self.frame.group_by(list(self.inputs.keys)).len("n")
@@ -68,7 +74,7 @@ class PolarsEngine:
         if plan.pivots is None:
             sums += [pl.col(f"p{index}").first() for index in plan.values]
         return Sums.from_frame(
-            plan, rows.group_by(plan.keys).agg(pl.len().alias("n"), *sums).collect(engine="streaming")
+            plan, rows.group_by(plan.keys).agg(pl.len().alias("n"), *sums).collect(engine=self._engine)
         )
 
     def terms(self, plan: Plan, stack: bool = True) -> pl.LazyFrame:

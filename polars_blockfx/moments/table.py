@@ -1,6 +1,7 @@
 """The table of cell moments, and the exact operations on it."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -14,6 +15,7 @@ from polars_blockfx.moments.spec import Spec
 from polars_blockfx.packed import pairs, positions
 
 OUTCOME = "o"
+THREADED_ROWS = 200_000
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,8 @@ class CellTable:
             keys=self.keys[rows] if keys else self.keys.clear(),
             count=self.count[rows],
             left_out=self.left_out[rows],
-            mean=self.mean.take(rows, axis=1),
-            products=self.products.take(rows, axis=1),
+            mean=_gather(self.mean, rows),
+            products=_gather(self.products, rows),
         )
 
     def of_outcomes(self, outcomes: Sequence[str]) -> "CellTable":
@@ -77,6 +79,16 @@ class CellTable:
 
     def cell_numbers(self) -> IntArray:
         return number_rows(self.keys.iter_columns(), np.zeros(self.keys.height, dtype=np.int64))
+
+
+def _gather(values: FloatArray, rows: IntArray) -> FloatArray:
+    """Millions of cells in hash order miss the cache at every step, so threads wait for memory side by side."""
+    if rows.size < THREADED_ROWS:
+        return values.take(rows, axis=1)
+    out = np.empty((len(values), rows.size))
+    with ThreadPoolExecutor(pl.thread_pool_size()) as threads:
+        list(threads.map(lambda column, into: column.take(rows, out=into, mode="clip"), values, out))
+    return out
 
 
 def gaps(features: Sequence[Feature]) -> Iterator[tuple[int, int]]:
