@@ -4,6 +4,9 @@ import numpy as np
 import polars as pl
 
 import polars_blockfx as bfx
+from benchmarks.publish import Page, markdown
+
+DRAWS = 5000
 
 # name: (factors, block sizes, covariates, binary outcome)
 DESIGNS = {
@@ -37,3 +40,13 @@ def coverage(design: str, draws: int, seed: int = 0, small_sample: bool = True) 
         small_sample=small_sample,
     )
     return table.group_by("method", maintain_order=True).agg(pl.col("coverage", "region_coverage").min())
+
+
+def run(page: Page) -> None:
+    rows = []
+    for design in DESIGNS:
+        corrected, plain = (coverage(design, DRAWS, small_sample=flag) for flag in (True, False))
+        for (method, *ours), (_, *papers) in zip(corrected.iter_rows(), plain.iter_rows(), strict=True):
+            rows.append([design, f"`{method}`", *(f"{value:.1%}" for value in (*ours, *papers))])
+    headers = ["Design", "Method", "Intervals", "Region", "Intervals, uncorrected", "Region, uncorrected"]
+    page.section("coverage", markdown(headers, rows))

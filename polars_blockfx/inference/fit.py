@@ -152,7 +152,7 @@ class Inference:
         joint = Joint.of(self._result.arms, terms.weights)
         if not joint.defined[0]:
             raise BlockfxError(
-                f"The covariance of {counted(joint.rank, 'term')} is singular or too uncertain for joint inference: "
+                f"The covariance of {counted(joint.rank, 'term')} is singular, so there is no joint inference: "
                 "there are too few blocks or units, or the outcome does not vary. Take fewer terms at a time."
             )
         return terms, joint

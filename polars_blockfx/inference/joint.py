@@ -18,7 +18,7 @@ class Joint:
     estimate: FloatArray  # (B, r)
     covariance: FloatArray  # (B, r, r)
     whitener: FloatArray  # (B, r, r), R R' is the inverse of the covariance
-    defined: BoolArray  # (B,), whether the covariance is invertible and has enough degrees of freedom
+    defined: BoolArray  # (B,), whether the covariance is invertible
     scale: FloatArray  # (B,)
     df: FloatArray  # (B,)
 
@@ -29,7 +29,7 @@ class Joint:
         scale, df = np.full(len(matrix), float(len(weights))), np.full(len(matrix), np.inf)
         if arms.small_sample:
             scale, df = _reference(arms, whitener.mT @ weights)
-        return cls(point_estimates(arms, weights), matrix, whitener, kept.all(axis=1) & (df > 0), scale, df)
+        return cls(point_estimates(arms, weights), matrix, whitener, kept.all(axis=1), scale, df)
 
     @property
     def rank(self) -> int:
@@ -63,16 +63,17 @@ class Joint:
 def _reference(arms: ArmMeans, white: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The scale and denominator degrees of freedom of F, for weights (B, r, Q) whose covariance is the identity.
 
-    Variances from within cells follow Welch and Johansen, and a covariance from among small blocks follows Hotelling.
-    Where there are both, the corrections multiply. For r = 1 this is Satterthwaite's t.
+    The estimated covariance is treated as a Wishart matrix with the same total variance, so that the statistic is
+    Hotelling's (Tipton and Pustejovsky's approximation). That is exact for equal small blocks, and is Satterthwaite's t
+    for r = 1. Welch's F, the usual alternative, covered as little as 84% with three units in each of four arms.
     """
     rank = white.shape[1]
-    within = np.vecdot(np.nan_to_num(arms.instability), (white**2).sum(axis=1) ** 2)
+    within = 2 * np.vecdot(np.nan_to_num(arms.instability), (white**2).sum(axis=1) ** 2)
     factor = white @ arms.between
     part = factor @ factor.mT
     among = ratio((part**2).sum(axis=(1, 2)) + np.trace(part, axis1=1, axis2=2) ** 2, arms.between_dof)
-    inverse_wishart_df = among / (rank * (rank + 1))
-    shrink = 1 - (rank - 1) * inverse_wishart_df
-    scale = ratio(rank + 2 * within * (rank - 1) / (rank + 2), shrink, otherwise=np.nan)
-    df = ratio(1.0, 3 * within / (rank * (rank + 2)) + ratio(inverse_wishart_df, shrink), otherwise=np.inf)
-    return scale, np.where(shrink > 1e-9, np.minimum(df, arms.dof), np.nan)
+    wishart_df = ratio(rank * (rank + 1), within + among, otherwise=np.inf)
+    if rank > 1:
+        # An invertible Wishart matrix has at least this many; the region is then enormous, as it should be.
+        wishart_df = np.maximum(wishart_df, rank)
+    return rank / (1 - ratio(rank - 1, wishart_df)), np.minimum(wishart_df - rank + 1, arms.dof)

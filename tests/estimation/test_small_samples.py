@@ -18,15 +18,15 @@ def test_two_arms_in_one_block_is_welchs_test():
     assert got == pytest.approx((welch.statistic, welch.df, welch.pvalue, *welch.confidence_interval()))
 
 
-def test_the_joint_test_in_one_block_is_welchs_analysis_of_variance():
+def test_the_joint_test_in_one_block_has_the_degrees_of_freedom_of_its_wishart_approximation():
     data = experiment(2, blocks=1, covariates=0)
     groups = [data.y[data.arm == q] for q in range(4)]
     sizes, means = np.array([len(g) for g in groups]), np.array([g.mean() for g in groups])
     w = sizes / [g.var(ddof=1) for g in groups]
-    a = ((1 - w / w.sum()) ** 2 / (sizes - 1)).sum()
-    f = (w * (means - np.average(means, weights=w)) ** 2).sum() / 3 / (1 + 2 * 2 * a / 15)
+    wishart = 3 * 4 / (2 * ((1 - w / w.sum()) ** 2 / (sizes - 1)).sum())
+    f = (w * (means - np.average(means, weights=w)) ** 2).sum() * (wishart - 2) / (3 * wishart)
     got = bfx.fit(data.frame, "y", factors=["a", "b"]).wald()["f_statistic", "df_den", "p_value"].row(0)
-    assert got == pytest.approx((f, 15 / (3 * a), stats.f.sf(f, 3, 15 / (3 * a))))
+    assert got == pytest.approx((f, wishart - 2, stats.f.sf(f, 3, wishart - 2)))
 
 
 def test_the_joint_test_in_complete_blocks_is_hotellings():

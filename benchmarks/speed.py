@@ -1,0 +1,259 @@
+"""Speed and memory, as ratios measured in one run."""
+
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+
+import altair as alt
+import duckdb
+import polars as pl
+import pyarrow.parquet as pq
+
+import polars_blockfx as bfx
+from benchmarks import peers
+from benchmarks.data import experiment, roles
+from benchmarks.measure import from_parquet, interleaved
+from benchmarks.publish import Page, markdown
+
+CASES = {
+    "10M rows, 5 covariates, 100 blocks": ((10_000_000, 5, 100), 0.8),
+    "2M rows, 30 covariates, 20 blocks": ((2_000_000, 30, 20), 0.35),
+    "6M rows, 3 covariates, 500,000 blocks": ((6_000_000, 3, 500_000), 1.25),
+}
+FIRST = next(iter(CASES))
+
+
+class Results:
+    def __init__(self) -> None:
+        self.targets: list[list[str]] = []
+        self.seconds: dict[str, dict[str, float]] = {}
+
+    def at_most(self, case: str, what: str, value: float, limit: float, unit: str = "x") -> None:
+        self._add(case, what, f"{value:.3g}{unit}", f"at most {limit:g}{unit}", value <= limit)
+
+    def faster(self, case: str, what: str, value: float, limit: float) -> None:
+        self._add(case, f"speed-up over {what}", f"{value:.3g}x", f"at least {limit:g}x", value >= limit)
+
+    def _add(self, *row) -> None:
+        self.targets.append([*row[:-1], "yes" if row[-1] else "**no**"])
+        print(*self.targets[-1], sep=" | ", file=sys.stderr)
+
+
+def time_case(frame: pl.DataFrame, runs: int = 7) -> dict[str, float]:
+    columns = roles(frame.columns)
+    return interleaved(
+        runs,
+        blockfx=lambda: bfx.compare(frame, **columns),
+        plain=lambda: peers.polars_query(frame),
+        floor=lambda: peers.polars_query(frame, products=False),
+    )
+
+
+def time_peer(fit, frame: pl.DataFrame) -> float:
+    pandas = frame.to_pandas()
+    return interleaved(3, peer=lambda: fit(pandas))["peer"]
+
+
+def large_cases(results: Results) -> None:
+    for case, (shape, limit) in CASES.items():
+        frame = experiment(*shape)
+        seconds = results.seconds[case] = time_case(frame)
+        results.at_most(case, "time over the plain query's", seconds["blockfx"] / seconds["plain"], limit)
+        seconds["pyfixest"] = time_peer(peers.pyfixest_fit, frame)
+        if case == FIRST:
+            results.faster(case, "pyfixest", seconds["pyfixest"] / seconds["blockfx"], 30)
+    seconds = time_case(experiment(*CASES[FIRST][0], offset=1000))
+    results.seconds["The first case, columns near 1,000"] = seconds
+    frame = experiment(*CASES[FIRST][0])
+    results.seconds["The first case, blocks 1e8 apart"] = time_case(
+        frame.with_columns(pl.col("y") + 1e8 * pl.col("block"))
+    )
+
+
+def million_rows(results: Results) -> None:
+    frame = experiment(1_000_000, 5, 100)
+    seconds = results.seconds["1M rows, 5 covariates, 100 blocks"] = time_case(frame)
+    seconds["pyfixest"] = time_peer(peers.pyfixest_fit, frame)
+    seconds["statsmodels"] = time_peer(peers.statsmodels_fit, frame)
+    seconds |= peers.estimatr_seconds(frame)
+
+
+def small_call(results: Results) -> None:
+    frame, case = experiment(400, 3, 10), "400 rows, 3 covariates, one `effects` call"
+    columns, pandas = roles(frame.columns), frame.to_pandas()
+    seconds = results.seconds[case] = interleaved(
+        200,
+        blockfx=lambda: bfx.effects(frame, **columns),
+        plain=lambda: peers.polars_query(frame),
+        floor=lambda: peers.polars_query(frame, products=False),
+        pyfixest=lambda: peers.pyfixest_fit(pandas),
+    )
+    results.faster(case, "pyfixest", seconds["pyfixest"] / seconds["blockfx"], 3)
+
+
+def many_experiments(results: Results) -> None:
+    frame = experiment(1_000_000, 3, 10_000).with_columns(group=pl.col("block") // 5)
+    columns, parts = roles(frame.columns), frame.partition_by("group")
+    seconds = interleaved(
+        3,
+        by=lambda: bfx.compare(frame, **columns, by="group"),
+        loop=lambda: [bfx.compare(part, **columns) for part in parts],
+    )
+    results.faster("2,000 experiments of 500 rows, `by=`", "a loop of calls", seconds["loop"] / seconds["by"], 10)
+
+
+def in_duckdb(results: Results) -> None:
+    connection = duckdb.connect()
+    connection.from_arrow(experiment(*CASES[FIRST][0]).to_arrow()).create("t")
+    table = connection.table("t")
+    seconds = interleaved(
+        7, ours=lambda: bfx.compare(table, **roles(table.columns)), own=lambda: peers.duckdb_query(table)
+    )
+    results.at_most(
+        "DuckDB, the first case", "time over its `covar_pop` query's", seconds["ours"] / seconds["own"], 1.1
+    )
+
+
+def write_parquet(path: Path, rows: int, covariates: int = 5, blocks: int = 100, factors: int = 2) -> Path:
+    step = min(rows, 5_000_000)
+    parts = (experiment(step, covariates, blocks, factors, seed).to_arrow() for seed in range(rows // step))
+    first = next(parts)
+    with pq.ParquetWriter(path, first.schema, use_dictionary=["block", *"abcdefghij"[:factors]]) as writer:
+        writer.write_table(first, row_group_size=262_144)
+        for part in parts:
+            writer.write_table(part, row_group_size=262_144)
+    return path
+
+
+def registry(results: Results) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        small, large = (write_parquet(Path(folder, f"{rows}.parquet"), rows) for rows in (10_000_000, 100_000_000))
+        for engine in ("Polars", "DuckDB"):
+            (before, _), (after, peak) = from_parquet(engine, small), from_parquet(engine, large)
+            case = f"100M rows from Parquet, {engine}"
+            results.at_most(case, "peak memory", peak, 1000, " MB")
+            results.at_most(case, "time over that of 10M rows", after / before, 12)
+
+
+def many_arms(results: Results) -> None:
+    frame = experiment(1_000_000, 5, 10, factors=10)
+    columns = roles(frame.columns)
+    seconds = interleaved(5, **{m: lambda m=m: bfx.effects(frame, **columns, method=m) for m in ("cond2", "unadj")})
+    case = "1,024 arms, 5 covariates, 1M rows"
+    results.at_most(case, "time of `cond2` over `unadj`", seconds["cond2"] / seconds["unadj"], 5)
+
+
+def importing(results: Results) -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        # With compiled bytecode, as after any install.
+        env = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+
+        def load(modules: str) -> None:
+            subprocess.run([sys.executable, "-c", f"import {modules}"], env=env, check=True)
+
+        seconds = interleaved(15, ours=lambda: load("polars_blockfx"), base=lambda: load("polars, numpy"))
+    results.at_most("`import polars_blockfx`", "time over Polars and numpy", seconds["ours"] / seconds["base"], 1.5)
+
+
+def simulating(results: Results) -> None:
+    scenario = bfx.paper_scenario("small_blocks", seed=0) | {"draws": 500, "seed": 0}
+    units = scenario["data"]
+    outcomes = units[scenario["potential_outcomes"]].to_numpy()
+    trials = [
+        units.hstack(draw["a", "b"]).with_columns(y=outcomes[draw["row"], 2 * draw["a"] + draw["b"]])
+        for draw in bfx.simulate(**scenario, table="assignments").partition_by("draw")
+    ]
+    columns, methods = roles(trials[0].columns), ("unadj", "adj", "cond", "cond2")
+    seconds = interleaved(
+        3,
+        batch=lambda: bfx.simulate(**scenario),
+        loop=lambda: [bfx.effects(trial, **columns, method=method) for trial in trials for method in methods],
+    )
+    results.faster(
+        "`simulate`, many small blocks, 500 draws", "a loop of `effects`", seconds["loop"] / seconds["batch"], 20
+    )
+
+
+def growth() -> str:
+    base = {"rows": 4_000_000, "covariates": 5, "blocks": 100, "factors": 2}
+    changes = [{}, {"rows": 1_000_000}, {"rows": 20_000_000}, {"blocks": 10_000}, {"blocks": 250_000}]
+    changes += [{"covariates": count} for count in (0, 20, 80)] + [{"factors": 6}, {"factors": 10}]
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for change in changes:
+            shape = base | change
+            seconds, peak = from_parquet("Polars", write_parquet(Path(folder, "t.parquet"), **shape))
+            rows.append(
+                [
+                    f"{shape['rows']:,}",
+                    f"{shape['blocks']:,}",
+                    shape["covariates"],
+                    f"{2 ** shape['factors']:,}",
+                    f"{seconds:.2f}",
+                    f"{peak:,.0f}",
+                ]
+            )
+    return markdown(["Rows", "Blocks", "Covariates", "Arms", "Seconds", "Peak MB"], rows)
+
+
+def chart(results: Results) -> alt.Chart:
+    names = {"floor": "floor", "blockfx": "polars-blockfx", "plain": "plain query", "pyfixest": "pyfixest"}
+    values = [
+        {"case": case, "tool": names[tool], "seconds": results.seconds[case][tool]} for case in CASES for tool in names
+    ]
+    marks = alt.Chart(alt.InlineData(values=values), width=460, height=80).encode(
+        x=alt.X(
+            "seconds:Q", scale=alt.Scale(type="log", padding=25), title="Seconds (log scale)", axis=alt.Axis(grid=False)
+        ),
+        y=alt.Y("tool:N", sort=list(names.values()), title=None, axis=alt.Axis(grid=True)),
+        color=alt.condition(alt.datum.tool == "polars-blockfx", alt.value("#0072B2"), alt.value("#777777")),
+    )
+    dots = marks.mark_circle(size=90, opacity=1) + marks.mark_text(dx=9, align="left").encode(
+        text=alt.Text("seconds:Q", format=".2f")
+    )
+    return dots.facet(alt.Facet("case:N", sort=list(CASES), title=None, header=alt.Header(labelFontSize=12)), columns=1)
+
+
+def machine() -> str:
+    model = next(line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line)
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("polars", "duckdb", "numpy", "pyfixest", "statsmodels")
+    )
+    return f"{os.cpu_count()} cores ({model.split(': ')[1]}), {memory:.0f} GiB, Linux, Python {platform.python_version()};\n{libraries}."
+
+
+def run(page: Page) -> None:
+    results = Results()
+    for measure in (
+        importing,
+        small_call,
+        in_duckdb,
+        many_experiments,
+        many_arms,
+        simulating,
+        registry,
+        large_cases,
+        million_rows,
+    ):
+        measure(results)
+    page.section("machine", machine())
+    page.section("targets", markdown(["Case", "Measure", "Measured", "Target", "Met"], results.targets))
+    tools = {"blockfx": "polars-blockfx", "plain": "Plain query", "floor": "Floor", "pyfixest": "pyfixest"}
+    rows = [
+        [case, *(f"{own[tool]:.3g}" if tool in own else "" for tool in tools)] for case, own in results.seconds.items()
+    ]
+    page.section("seconds", markdown(["Case", *tools.values()], rows))
+    million = results.seconds["1M rows, 5 covariates, 100 blocks"]
+    others = [
+        [tool, f"{million[tool]:.3g}", f"{million[tool] / million['blockfx']:.0f}x"]
+        for tool in million
+        if tool not in list(tools)[:3]
+    ]
+    page.section("peers", markdown(["Peer", "Seconds", "Against polars-blockfx"], others))
+    page.image("speed", chart(results))
+    page.section("growth", growth())
