@@ -1,14 +1,19 @@
 """What polars-blockfx is timed against."""
 
 import itertools
+import math
 import shutil
+import signal
+import statistics
 import subprocess
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 import polars as pl
 
-from benchmarks.data import roles
+from benchmarks.data import experiment, roles
 
 
 def _measures(columns):
@@ -47,6 +52,30 @@ def statsmodels_fit(frame):
     return ols(f"{_interacted(list(frame.columns))} + C(block)", frame).fit(cov_type="HC2").bse
 
 
+def seconds(peer: str, shape: tuple[int, ...], runs: int = 3) -> float:
+    """The median time, each run in a process of its own; NaN if one runs out of memory or of ten minutes."""
+    command = [sys.executable, "-m", "benchmarks.peers", peer, *map(str, shape)]
+    try:
+        done = [subprocess.run(command, capture_output=True, timeout=600, check=True) for _ in range(runs)]
+    except subprocess.TimeoutExpired:
+        return math.nan
+    except subprocess.CalledProcessError as error:
+        if error.returncode == -signal.SIGKILL or b"MemoryError" in error.stderr:
+            return math.nan
+        raise
+    return statistics.median(float(each.stdout) for each in done)
+
+
+def _time_once(peer: str, *shape: str) -> None:
+    fit = {"pyfixest": pyfixest_fit, "statsmodels": statsmodels_fit}[peer]
+    rows, covariates, blocks = map(int, shape)
+    fit(experiment(4000, covariates, 5).to_pandas())  # Imports and compilation are not timed.
+    frame = experiment(rows, covariates, blocks).to_pandas()
+    start = time.perf_counter()
+    fit(frame)
+    print(time.perf_counter() - start)
+
+
 R_SCRIPT = """
 library(estimatr)
 d <- read.csv(commandArgs(TRUE)[1])
@@ -69,3 +98,7 @@ def estimatr_seconds(frame: pl.DataFrame) -> dict[str, float]:
     if done.returncode:
         return {}
     return dict(zip(["lm_lin", "difference_in_means"], map(float, done.stdout.split()), strict=True))
+
+
+if __name__ == "__main__":
+    _time_once(*sys.argv[1:])

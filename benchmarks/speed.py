@@ -1,5 +1,6 @@
 """Speed and memory, as ratios measured in one run."""
 
+import math
 import os
 import platform
 import subprocess
@@ -53,17 +54,13 @@ def time_case(frame: pl.DataFrame, runs: int = 7) -> dict[str, float]:
     )
 
 
-def time_peer(fit, frame: pl.DataFrame) -> float:
-    pandas = frame.to_pandas()
-    return interleaved(3, peer=lambda: fit(pandas))["peer"]
-
-
 def large_cases(results: Results) -> None:
     for case, (shape, limit) in CASES.items():
         frame = experiment(*shape)
         seconds = results.seconds[case] = time_case(frame)
         results.at_most(case, "time over the plain query's", seconds["blockfx"] / seconds["plain"], limit)
-        seconds["pyfixest"] = time_peer(peers.pyfixest_fit, frame)
+        del frame
+        seconds["pyfixest"] = peers.seconds("pyfixest", shape)
         if case == FIRST:
             results.faster(case, "pyfixest", seconds["pyfixest"] / seconds["blockfx"], 30)
     seconds = time_case(experiment(*CASES[FIRST][0], offset=1000))
@@ -77,8 +74,8 @@ def large_cases(results: Results) -> None:
 def million_rows(results: Results) -> None:
     frame = experiment(1_000_000, 5, 100)
     seconds = results.seconds["1M rows, 5 covariates, 100 blocks"] = time_case(frame)
-    seconds["pyfixest"] = time_peer(peers.pyfixest_fit, frame)
-    seconds["statsmodels"] = time_peer(peers.statsmodels_fit, frame)
+    seconds["pyfixest"] = peers.seconds("pyfixest", (1_000_000, 5, 100))
+    seconds["statsmodels"] = peers.seconds("statsmodels", (1_000_000, 5, 100))
     seconds |= peers.estimatr_seconds(frame)
 
 
@@ -224,7 +221,12 @@ def machine() -> str:
     libraries = ", ".join(
         f"{name} {version(name)}" for name in ("polars", "duckdb", "numpy", "pyfixest", "statsmodels")
     )
-    return f"{os.cpu_count()} cores ({model.split(': ')[1]}), {memory:.0f} GiB, Linux, Python {platform.python_version()};\n{libraries}."
+    hardware = f"{os.cpu_count()} cores ({model.split(': ')[1]}), {memory:.0f} GiB"
+    return f"{hardware}, Linux, Python {platform.python_version()};\n{libraries}."
+
+
+def _shown(seconds: float | None) -> str:
+    return "" if seconds is None else "did not finish" if math.isnan(seconds) else f"{seconds:.3g}"
 
 
 def run(page: Page) -> None:
@@ -244,9 +246,7 @@ def run(page: Page) -> None:
     page.section("machine", machine())
     page.section("targets", markdown(["Case", "Measure", "Measured", "Target", "Met"], results.targets))
     tools = {"blockfx": "polars-blockfx", "plain": "Plain query", "floor": "Floor", "pyfixest": "pyfixest"}
-    rows = [
-        [case, *(f"{own[tool]:.3g}" if tool in own else "" for tool in tools)] for case, own in results.seconds.items()
-    ]
+    rows = [[case, *(_shown(own.get(tool)) for tool in tools)] for case, own in results.seconds.items()]
     page.section("seconds", markdown(["Case", *tools.values()], rows))
     million = results.seconds["1M rows, 5 covariates, 100 blocks"]
     others = [

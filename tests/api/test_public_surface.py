@@ -1,0 +1,107 @@
+"""Released programs depend on every line of public_surface.txt. Add lines for new things; change or remove none."""
+
+import inspect
+import re
+import subprocess
+import sys
+import typing
+from pathlib import Path
+
+import duckdb
+import polars as pl
+
+import polars_blockfx as bfx
+from polars_blockfx.cli.main import main
+from tests.support import ROOT, TRIAL, TRIAL_COLUMNS
+
+PINNED = Path(__file__).with_name("public_surface.txt")
+FRAME = pl.read_csv(TRIAL)
+
+
+def arguments(name, function):
+    yield name
+    for index, parameter in enumerate(inspect.signature(function).parameters.values()):
+        if parameter.kind is parameter.VAR_KEYWORD:
+            (options,) = typing.get_args(parameter.annotation)
+            yield from (f"{name}(*, {option})" for option in options.__annotations__)
+        elif parameter.name != "self":
+            place = "*" if parameter.kind is parameter.KEYWORD_ONLY else index
+            default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+            yield f"{name}({place}, {parameter.name}{default})"
+
+
+def python_names():
+    fit = bfx.fit(FRAME, **TRIAL_COLUMNS)
+    for name in bfx.__all__:
+        value = getattr(bfx, name)
+        yield from arguments(name, value) if inspect.isfunction(value) or value is bfx.File else [name]
+    for owner in (fit, fit.region(), bfx.moments(FRAME, **TRIAL_COLUMNS)):
+        for member in dir(owner):
+            if not member.startswith("_"):
+                name, value = f"{type(owner).__name__}.{member}", getattr(type(owner), member, None)
+                yield from arguments(name, value) if inspect.isfunction(value) else [name]
+    yield from (f"df.blockfx.{member}" for member in dir(FRAME.blockfx) if not member.startswith("_"))
+
+
+def tables():
+    fit, scenario = bfx.fit(FRAME, **TRIAL_COLUMNS), bfx.paper_scenario("small_blocks", seed=0)
+    return {
+        "effects": fit.effects(),
+        "compare": bfx.compare(FRAME, **TRIAL_COLUMNS, p_adjust="bh", on_error="null"),
+        "versus": fit.versus(),
+        "arm_means": fit.arm_means()[:, 2:],
+        "wald": fit.wald(),
+        "power": fit.power(),
+        "moments": bfx.moments(FRAME, **TRIAL_COLUMNS).to_polars()[:, 3:],
+        "balance": bfx.balance(FRAME, **TRIAL_COLUMNS),
+        "cells": bfx.balance(FRAME, **TRIAL_COLUMNS, table="cells")[:, 3:],
+        "randomization_test": bfx.randomization_test(FRAME, **TRIAL_COLUMNS, draws=2),
+        **{
+            f"simulate {table}": bfx.simulate(**scenario, draws=2, table=table)
+            for table in ("summary", "draws", "assignments")
+        },
+    }
+
+
+def surface():
+    yield from python_names()
+    for name, table in tables().items():
+        yield f"{name}: " + ", ".join(f"{column} {dtype}" for column, dtype in table.schema.items())
+    for name, command in main.commands.items():
+        yield from (
+            f"blockfx {name} {flag}"
+            for parameter in command.params
+            for flag in parameter.opts + parameter.secondary_opts
+        )
+    connection = duckdb.connect()
+    bfx.register(connection)
+    macros = "SELECT function_name, parameters FROM duckdb_functions() WHERE starts_with(function_name, 'blockfx')"
+    for name, parameters in connection.sql(macros).fetchall():
+        yield from (f"SQL {name}({index}, {parameter})" for index, parameter in enumerate(parameters))
+    yield "SQL blockfx_moments: " + ", ".join(
+        connection.sql("FROM blockfx_moments(?, 'age', 'drug')", params=[str(TRIAL)]).columns
+    )
+
+
+def test_the_public_surface_is_the_pinned_one():
+    assert set(surface()) == set(PINNED.read_text().splitlines())
+
+
+def test_every_public_name_and_result_column_is_documented():
+    words = set(
+        re.findall(
+            r"\w+",
+            "".join((ROOT / "docs" / page).read_text() for page in ("api.md", "files.md", "pipelines.md")).replace(
+                "-", "_"
+            ),
+        )
+    )
+    names = {word.lstrip("_") for line in python_names() for word in re.findall(r"[A-Za-z]\w+", line.split("=")[0])}
+    columns = {column for table in tables().values() for column in table.columns}
+    assert {name for name in names | columns if not any(word.lstrip("_") == name for word in words)} <= {"version__"}
+
+
+def test_importing_loads_nothing_heavy():
+    script = "import sys, polars_blockfx; print(*{name.split('.')[0] for name in sys.modules})"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True, cwd=ROOT).stdout
+    assert not {"scipy", "duckdb", "pyarrow", "pandas", "altair", "rich", "click", "pyspark"} & set(loaded.split())
