@@ -61,12 +61,12 @@ def html_report(
             with content.optional("balance table"):
                 content.balance = balance.covariate_table(Layout(table, checked))
         if len(fit.terms) > 1:
+            with content.optional("joint test"):
+                content.joint = fit.wald()
             methods = (
                 [fit.method] if content.comparison is None else content.comparison["method"].unique(maintain_order=True)
             )
-            with content.optional("joint region"):
+            with content.optional("joint region of the first two effects"):
                 fits = [fit_table(table, replace(checked, method=method)) for method in methods]
                 content.regions = plot_regions(fits, confidence=checked.confidence)
-            with content.optional("joint test"):
-                content.joint = fit.wald()
     return page.render(content)

@@ -37,8 +37,10 @@ def paper_scenario(
         y = np.vstack([-10 * e[:2] * x, 10 * e[2:] * np.exp(e[2:] * x)]) + 0.1 * stream.normal(4, block.size)
     else:
         lags = np.abs(np.subtract.outer(np.arange(3), np.arange(3)))
+        # The coefficients come first, so that a seed keeps its model as the blocks grow in size or number.
+        steps = 2 * stream.uniform(blocks if name == "large_blocks" else 1, 2, 4, 3) - 1
         x = np.linalg.cholesky(0.5**lags) @ stream.normal(3, block.size)
-        signal = np.hstack([_signal(stream, part) for part in np.hsplit(x, blocks if name == "large_blocks" else 1)])
+        signal = np.hstack(list(map(_signal, steps, np.hsplit(x, len(steps)))))
         y = signal + np.sqrt(signal.var(axis=1, ddof=1, keepdims=True) / SIGNAL_TO_NOISE) * stream.normal(4, block.size)
     covariates = {f"x{index}": column for index, column in enumerate(x, 1)}
     return {
@@ -51,7 +53,7 @@ def paper_scenario(
     }
 
 
-def _signal(stream: Stream, x: FloatArray) -> FloatArray:
+def _signal(steps: FloatArray, x: FloatArray) -> FloatArray:
     """Each arm's coefficients are the previous arm's plus a uniform step."""
-    linear, curved = (2 * stream.uniform(2, 4, 3) - 1).cumsum(axis=1)
+    linear, curved = steps.cumsum(axis=1)
     return np.asarray(linear @ x + np.exp(0.1 * curved @ x))

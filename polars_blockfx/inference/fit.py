@@ -152,8 +152,8 @@ class Inference:
         joint = Joint.of(self._result.arms, terms.weights)
         if not joint.defined[0]:
             raise BlockfxError(
-                f"The covariance of {counted(joint.rank, 'term')} is singular, so there is no joint inference: "
-                "there are too few blocks or units, or the outcome does not vary. Take fewer terms at a time."
+                f"There are too few blocks or units, or too little variation in the outcome, for joint inference on "
+                f"{counted(joint.rank, 'term')}: their covariance is singular. Take fewer terms at a time."
             )
         return terms, joint
 

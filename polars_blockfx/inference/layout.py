@@ -9,18 +9,16 @@ import numpy as np
 import polars as pl
 
 from polars_blockfx import limits
-from polars_blockfx.arrays import BoolArray, IntArray, renumber
-from polars_blockfx.errors import counted, listed
+from polars_blockfx.arrays import IntArray, renumber
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.inference.factorial import Factorial
+from polars_blockfx.inference.incomplete import Entries, report_incomplete
 from polars_blockfx.inference.ledger import Ledger
 from polars_blockfx.inference.options import Options
 from polars_blockfx.inference.row_notes import note_left_out
-from polars_blockfx.labels import named, number_rows, one_row_each, warn_of_similar_labels
+from polars_blockfx.labels import number_rows, one_row_each, warn_of_similar_labels
 from polars_blockfx.moments.keys import keyed
 from polars_blockfx.moments.table import CellTable, fill_with_group_means
-
-BLOCKS_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -118,48 +116,15 @@ class Layout:
         order = np.argsort(analysis, kind="stable")
         for each in np.unique(analysis[~complete[block]]):
             mine = order[slice(*np.searchsorted(analysis, [each, each + 1], sorter=order))]
-            self._report_incomplete(design.factorial, rows[mine], arm[mine], block[mine], complete[block[mine]])
+            report_incomplete(
+                table,
+                ledger,
+                design.factorial,
+                self.options,
+                Entries(rows[mine], arm[mine], block[mine], complete[block[mine]]),
+            )
         kept = complete[block] & ~ledger.refused[analysis]
         return rows[kept], arm[kept], renumber(block[kept])
-
-    def _report_incomplete(
-        self, factorial: Factorial, rows: IntArray, arm: IntArray, block: IntArray, complete: BoolArray
-    ) -> None:
-        """Refuse one analysis that has incomplete blocks, or note that they were dropped."""
-        table, ledger, names = self.table, self.ledger, self.table.spec.blocks
-        analysis = ledger.of_cell[rows[0]]
-        lacking = np.unique(block[~complete])
-        gaps = []
-        for each in lacking[:BLOCKS_NAMED]:
-            row = int(rows[block == each][0])
-            absent = np.setdiff1d(np.arange(factorial.arms), arm[block == each])
-            also = f" (nor in {counted(absent.size - 1, 'other arm')})" if absent.size > 1 else ""
-            where = f"Block {named(names, (table.key(name)[row] for name in names))}" if names else "The experiment"
-            gaps.append(f"{where} has no units with {factorial.describe(absent[0])}{also}")
-        more = f"; and so on, in {counted(lacking.size, 'block')}" if lacking.size > BLOCKS_NAMED else ""
-        found = listed(gaps, separator="; ") + more
-        lost = counted(int(table.count[rows[~complete]].sum()), "row")
-        if not complete.any() and ledger.notes[analysis]:
-            found += " (after leaving out rows with missing values)"
-
-        if not complete.any():
-            if np.unique(arm).size == factorial.arms:
-                cause = "Every block lacks an arm, so the design is incomplete or fractional"
-                remedy = "Every block must hold every arm: use coarser blocks, or fewer factors."
-            else:
-                cause = "Some arms have no units, so the design is incomplete or fractional"
-                remedy = "Use fewer factors, filter out a level, or pass the arms that exist as a single factor."
-            ledger.refuse(analysis, f"{cause}. {found}. {remedy}")
-        elif self.options.incomplete_blocks == "drop":
-            text = f"Left out {counted(lacking.size, 'incomplete block')} ({lost}), so the effects describe the other"
-            ledger.note(analysis, f"{text} blocks only. {found}.", warning="incomplete blocks")
-        else:
-            its = "its" if lacking.size == 1 else "their"
-            ledger.refuse(
-                analysis,
-                f"{found}, so {its} effects cannot be estimated. Use coarser blocks, or pass "
-                f'incomplete_blocks="drop" to leave out {its} {lost}.',
-            )
 
 
 def _gather(column: pl.Series, rows: IntArray) -> pl.Series:

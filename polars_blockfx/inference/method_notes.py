@@ -71,7 +71,8 @@ def note_small_blocks(layout: Layout, batch: Batch, basis: Basis) -> None:
             )
             layout.ledger.note(analysis, text, warning="no standard errors")
         elif blocks.pooled[member]:
-            layout.ledger.note(analysis, f"{opening}; their variance comes from the variation among them.")
+            dof = "1 degree" if count == 2 else f"{count - 1:,} degrees"
+            layout.ledger.note(analysis, f"{opening}; their variance comes from comparing them, on {dof} of freedom.")
         else:
             layout.ledger.note(
                 analysis,

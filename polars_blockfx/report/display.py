@@ -98,7 +98,7 @@ def effect_sheets(table: pl.DataFrame, confidence: float | None, simultaneous: b
         if "p_adjusted" in part:
             extra["adj. p"] = map(p_value, part["p_adjusted"])
         if comparing:
-            extra["var. cut"] = map(lambda cut: NOTHING if cut is None else f"{cut:z.0%}", part["variance_reduction"])  # noqa: C417
+            extra["var. saved"] = map(lambda cut: NOTHING if cut is None else f"{cut:z.0%}", part["variance_reduction"])  # noqa: C417
         columns = zip(part[labels].iter_rows(), _estimates(part), *extra.values(), strict=True)
         rows = [[*names, *estimates, *rest] for names, estimates, *rest in columns]
         facts = [

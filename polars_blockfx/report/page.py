@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError
+from polars_blockfx.errors import BlockfxError, counted
 from polars_blockfx.inference.analysis import Result
 from polars_blockfx.inference.layout import Layout
 from polars_blockfx.report import display, markup, plots
@@ -44,7 +44,7 @@ class Content:
         try:
             yield
         except BlockfxError as error:
-            self.notes.append(f"There is no {part}. {error}")
+            self.notes.append(f"There is no {part} in this report. {error}")
 
 
 def render(content: Content) -> str:
@@ -95,7 +95,11 @@ def render(content: Content) -> str:
 
 
 def _cell_sheet(cells: pl.DataFrame) -> Sheet:
-    sheet = display.plain_sheet(cells.head(MOST_CELLS).with_columns(pl.nth(-2).round(3)))
+    """No rows where they would all say the same."""
+    sheet = display.plain_sheet(cells.head(MOST_CELLS))
     headers = [*sheet.headers[:-3], "units", "share of block", "missing outcomes"]
+    rows = [[*row[:-2], f"{float(row[-2]):.1%}", row[-1]] for row in sheet.rows]
     notes = [f"The first {MOST_CELLS} of {cells.height:,} cells are shown."] * (cells.height > MOST_CELLS)
-    return replace(sheet, headers=headers, labels=len(headers) - 3, notes=notes)
+    if cells.select(pl.nth(-3).n_unique().alias("sizes") + pl.nth(-1).sum()).item() == 1:
+        rows, notes = [], [f"Every block and arm has {counted(cells.item(0, -3), 'unit')}, and no outcome is missing."]
+    return replace(sheet, headers=headers, rows=rows, labels=len(headers) - 3, notes=notes)

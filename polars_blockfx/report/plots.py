@@ -1,5 +1,6 @@
 """Altair charts. The user's names and labels are only ever data or titles, never field names or expressions."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 COLOURS = ("#555555", "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9")
 WIDTH = 440
 LABEL_WIDTH = 320
+LABEL_CHARACTERS = 52
 PANELS_ACROSS = 3
 
 
@@ -116,10 +118,14 @@ def ellipses(regions: Mapping[str, Region]) -> "Chart":
         "y": alt.Y("y:Q", title=first.terms[1], scale=alt.Scale(padding=10)),
         "color": _colour(alt, list(regions), "Method", True, field="fit"),
     }
+    # Methods often nearly coincide; a dashed line lets the one below it show.
+    dashes = alt.StrokeDash(
+        "fit:N", scale=alt.Scale(domain=list(regions), range=[[1, 0], [1, 0], [6, 4], [6, 4], [1, 0]]), legend=None
+    )
     chart = alt.layer(
         _reference(alt, x=0),
         _reference(alt, y=0),
-        alt.Chart().mark_line(strokeWidth=1.5).encode(order="order:Q", **encoding),
+        alt.Chart().mark_line(strokeWidth=1.5).encode(order="order:Q", strokeDash=dashes, **encoding),
         alt.Chart(_data(alt, centers)).mark_circle(size=40, opacity=1).encode(**encoding),
         data=_data(alt, pl.concat(paths).with_row_index("order")),
     )
@@ -133,6 +139,9 @@ def plot_balance(table: pl.DataFrame) -> "Chart":
     alt = require_extra()
     _check(table, ("covariate", "term", "standardized"), "balance")
     rows = table["covariate", "term", "standardized"].drop_nulls().with_row_index("order")
+    lines = [textwrap.wrap(name, LABEL_CHARACTERS) for name in rows["covariate"]]
+    rows = rows.with_columns(covariate=pl.Series(["\n".join(each) for each in lines]))
+    step = 10 + 12 * max(map(len, lines))
     terms = rows["term"].unique(maintain_order=True).to_list()
     reach = 1.1 * max(np.abs(rows["standardized"].to_numpy()).max(), 0.1)
     dots = (
@@ -154,7 +163,9 @@ def plot_balance(table: pl.DataFrame) -> "Chart":
     )
     chart = alt.layer(_reference(alt, x=0), dots, data=_data(alt, rows))
     return _styled(
-        chart.properties(width=WIDTH * 0.8, height=22 * max(rows["covariate"].n_unique(), 3), title="Covariate balance")
+        chart.properties(
+            width=WIDTH * 0.8, height=step * max(rows["covariate"].n_unique(), 3), title="Covariate balance"
+        )
     )
 
 
@@ -187,7 +198,9 @@ def plot_simulation(draws: pl.DataFrame) -> "Chart":
     chart = alt.layer(violins, _reference(alt, y=0), data=_data(alt, rows)).properties(
         width=58 * len(methods), height=200
     )
-    return _styled(_panels(alt, chart, 2 if draws["term"].n_unique() == 4 else PANELS_ACROSS))
+    return _styled(
+        _panels(alt, chart, 2 if draws["term"].n_unique() == 4 else PANELS_ACROSS).resolve_axis(x="independent")
+    )
 
 
 def _density(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -212,7 +225,11 @@ def _in_order(alt: Any) -> Any:
 
 
 def _rows(alt: Any, field: str) -> Any:
-    axis = alt.Axis(labelLimit=LABEL_WIDTH, ticks=False, domain=False, labelPadding=6)
+    lines = r"split(datum.label, '\n')"
+    centred = alt.ExprRef(f"-6 * (length({lines}) - 1)")
+    axis = alt.Axis(
+        labelExpr=lines, labelOffset=centred, labelLimit=LABEL_WIDTH, ticks=False, domain=False, labelPadding=6
+    )
     return alt.Y(
         f"{field}:N", sort=_in_order(alt), title=None, axis=axis, scale=alt.Scale(paddingInner=0.25, paddingOuter=0.15)
     )

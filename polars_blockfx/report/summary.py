@@ -24,7 +24,7 @@ def design_facts(layout: Layout, result: Result) -> list[tuple[str, str]]:
     blocks = f"{counted(count.shape[2], 'block')} ({', '.join(spec.blocks)})" if spec.blocks else "no blocks"
     sizes = f"{low:,}" if low == high else f"{low:,} to {high:,}"
     arms = f"{shape} factorial" if len(spec.factors) > 1 else f"{shape} arms"
-    facts = [("Design", f"{arms}, {counted(int(count.sum()), 'unit')}, {blocks}, {sizes} a cell")]
+    facts = [("Design", f"{arms}, {counted(int(count.sum()), 'unit')}, {blocks}, {sizes} in each cell")]
     if spec.covariates:
         facts.append(("Covariates", ", ".join(spec.covariates) + (" (not used)" if result.method == "unadj" else "")))
     for factor, weights in layout.options.level_weights.items():

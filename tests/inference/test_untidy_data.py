@@ -158,6 +158,7 @@ def test_expressions_and_selectors_stand_for_columns():
         (FRAME.with_columns(without("x1", [7], float("-inf"))), {}, "'x1' has an infinite"),
         (FRAME.with_columns(without("site", [7], float("inf"))), {}, "'site' has an infinite"),
         (FRAME.filter(pl.col("a") == pl.col("b")), {}, "incomplete or fractional"),
+        (FRAME.with_columns(without("a", [0], 11)), {}, "Level '11' of 'a' has only 1 row"),
         (FRAME.with_columns(a=ROW), {}, "'a' has .* looks like an identifier"),
         (FRAME.with_columns(x0=ROW.cast(pl.String)), {}, "'x0' has .* looks like an identifier"),
         (FRAME[:60].with_columns(x0=ROW.cast(pl.String), site=0), {}, "'x0' has 60 .* looks like an identifier"),
