@@ -111,6 +111,14 @@ def one_row_each(codes: IntArray) -> IntArray:
     return rows
 
 
+def numbered_values(column: pl.Series) -> tuple[IntArray, list[Any]]:
+    """Each row's number, and the distinct values that those stand for."""
+    codes = number_rows([column], np.zeros(column.len(), dtype=np.int64))
+    first = one_row_each(codes)
+    # A gather is a query, which costs more than a few look-ups.
+    return codes, column.gather(first).to_list() if first.size > 16 else [column[row] for row in first.tolist()]
+
+
 def frame_of(theirs: Sequence[pl.Series], ours: Mapping[str, Any]) -> pl.DataFrame:
     """The user's columns, then ours with NaN as null. One of ours gains an underscore if its name is taken."""
     taken = {column.name for column in theirs}

@@ -6,12 +6,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 QUIET_SECONDS = 1.0
+# One bar at a time: a job inside another shows none.
+_SHOWING = threading.Lock()
 
 
 @contextmanager
 def progress(description: str, total: int | None = None) -> Iterator[Callable[[int], None]]:
     """Yield a function that takes the number of steps just finished."""
-    if sys.stderr is None or not sys.stderr.isatty():
+    if sys.stderr is None or not sys.stderr.isatty() or not _SHOWING.acquire(blocking=False):
         yield lambda steps: None
         return
 
@@ -30,3 +32,4 @@ def progress(description: str, total: int | None = None) -> Iterator[Callable[[i
         timer.join()
         if bar.live.is_started:
             bar.stop()
+        _SHOWING.release()

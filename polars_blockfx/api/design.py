@@ -46,7 +46,7 @@ def assign(
     `factors` is a list of names (levels 0 and 1) or a mapping to levels. `shares` gives the arms' relative sizes: a
     list in arm order, a mapping from arms, a mapping from factors to their levels' shares, or a mapping from blocks
     to any of these. With `id`, a column that identifies units, the result does not depend on row order.
-    `rerandomize=0.01` accepts only assignments among about the 1% that best balance `covariates`.
+    `rerandomize=0.01` accepts only assignments among the 1% that best balance `covariates`.
     """
     factorial = planned_factorial(factors)
     request = Request.of(blocks=blocks, covariates=covariates, by=id)
@@ -127,7 +127,7 @@ def randomization_test(
         engine = PolarsEngine(frame, request).in_memory()
     table = aggregate(engine)
     return randomization.randomization_test(
-        Layout(table, checked), Units.of(engine, table.features), draws, seed, rerandomize
+        Layout(table, checked), Units.of(engine, all_features(engine)), draws, seed, rerandomize
     )
 
 

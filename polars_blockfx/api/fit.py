@@ -10,7 +10,6 @@ from polars_blockfx.errors import BlockfxError, check_choice, listed
 from polars_blockfx.inference.analysis import analyse
 from polars_blockfx.inference.combinations import Weights
 from polars_blockfx.inference.fit import Inference
-from polars_blockfx.inference.intervals import combine
 from polars_blockfx.inference.layout import Layout
 from polars_blockfx.inference.options import Options
 from polars_blockfx.inference.region import Point
@@ -41,9 +40,7 @@ class Fit(Inference):
         Without `effect`: the smallest effect detectable at `n` with `power` (by default 0.8). `terms` chooses effects
         or combinations, as in `contrast`.
         """
-        chosen = self._chosen(terms, None)
-        pilot = Pilot(chosen, combine(self._result.arms, chosen.weights), self.n, 2 * self._factorial.arms, alpha)
-        return pilot.solve(effect, n, power)
+        return Pilot(self._result, self._chosen(terms, None), alpha).solve(effect, n, power)
 
     def plot(
         self, kind: Literal["effects", "interaction", "region"] = "effects", *, confidence: float = 0.95

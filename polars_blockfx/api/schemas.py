@@ -51,7 +51,7 @@ def compare(frame: pl.LazyFrame, given: Arguments) -> Arguments:
 def assign(frame: pl.LazyFrame, given: Arguments) -> Arguments:
     factorial, schema = planned_factorial(given["factors"]), frame.collect_schema()
     check_new_columns(factorial, schema.names())
-    return dict(schema) | {column.name: column.dtype for column in factorial.columns(np.arange(0))}
+    return dict(schema) | {column.name: column.dtype for column in factorial.columns(np.arange(0), ordered=True)}
 
 
 def balance(frame: pl.LazyFrame, given: Arguments) -> Arguments:
@@ -72,7 +72,9 @@ def simulate(frame: pl.LazyFrame, given: Arguments) -> Arguments:
     table = simulation.Study(table=given.get("table", "summary")).table
     if table == "assignments":
         empty = np.arange(0)
-        return frame_of(planned_factorial(given["factors"]).columns(empty), {"draw": empty, "row": empty}).schema
+        return frame_of(
+            planned_factorial(given["factors"]).columns(empty, ordered=True), {"draw": empty, "row": empty}
+        ).schema
     labels = {"method": pl.String, "term": pl.String}
     if table == "draws":
         return {"draw": pl.Int64} | labels | dict.fromkeys(simulation.DRAW_COLUMNS, pl.Float64)

@@ -17,7 +17,6 @@ from polars_blockfx.errors import BlockfxError, counted, warn
 from polars_blockfx.inference.factorial import Factorial
 from polars_blockfx.labels import label, named, number_rows, one_row_each, warn_of_similar_labels
 from polars_blockfx.moments.spec import Spec
-from polars_blockfx.progress import progress
 
 
 class Scheme:
@@ -98,7 +97,7 @@ class Scheme:
         """The factor columns of assignments, shape (draws, n), one after another and in the rows' own order."""
         by_row = np.empty_like(arm)
         by_row[:, self.order] = arm
-        return self.factorial.columns(by_row.ravel())
+        return self.factorial.columns(by_row.ravel(), ordered=True)
 
 
 def _plain(column: pl.Series) -> pl.Series:
@@ -111,6 +110,5 @@ def _plain(column: pl.Series) -> pl.Series:
 def assign(scheme: Scheme, seed: int | None, rerandomize: float | None) -> list[pl.Series]:
     if problem := scheme.too_small():
         warn(f"{problem}. A block that lacks an arm cannot be analysed; consider coarser blocks.")
-    with progress("Assigning") as advance:
-        (arm,) = scheme.draws(Stream(seed), 1, 1, rerandomize, advance)
+    (arm,) = scheme.draws(Stream(seed), 1, 1, rerandomize, lambda steps: None)
     return scheme.columns(arm)

@@ -12,6 +12,7 @@ from polars_blockfx.inference.layout import Layout
 from polars_blockfx.inference.method_notes import check_categories
 from polars_blockfx.labels import frame_of, number_rows, one_row_each
 from polars_blockfx.limits import check_moment_size
+from polars_blockfx.moments.table import gaps
 
 JOINT = "(joint)"
 SCHEMA = {
@@ -50,12 +51,19 @@ def covariate_table(layout: Layout) -> pl.DataFrame:
     spread = np.sqrt(np.average(diagonal(covariances), axis=0, weights=cells.block_size[0, 0] - 1))
     each = Estimates(effects.T.ravel(), errors.T.ravel(), np.array(np.inf))
     distance = imbalance.distance(effects) if imbalance.rank else np.nan
+    # A filled-in mean dilutes the difference among the observed values, and their variance, by the share missing.
+    observed = np.ones(len(features))
+    for value, flag in gaps(features):
+        observed[value - 1] = 1 - np.average(cells.mean[0, :, flag], weights=cells.count[0])
+    timed = np.array([feature.kind == "seconds" for feature in features])
+    unit = np.repeat(observed * np.where(timed, 86_400, 1), len(terms.names))
     columns = {
-        "covariate": [str(feature) for feature in features for _ in terms.names] + [JOINT],
+        "covariate": [f"{feature}{'[days]' * (feature.kind == 'seconds')}" for feature in features for _ in terms.names]
+        + [JOINT],
         "term": list(terms.names) * len(features) + [JOINT],
-        "estimate": np.append(each.estimate, np.nan),
-        "standardized": np.append(ratio(effects, spread).T, np.nan),
-        "std_error": np.append(each.std_error, np.nan),
+        "estimate": np.append(ratio(each.estimate, unit), np.nan),
+        "standardized": np.append(ratio(effects, spread * np.sqrt(observed)).T, np.nan),
+        "std_error": np.append(ratio(each.std_error, unit), np.nan),
         "statistic": np.append(each.statistic, distance),
         "df": pl.Series([None] * effects.size + [imbalance.rank], dtype=pl.Int64),
         "p_value": np.append(each.p_value, special.chdtrc(imbalance.rank, distance)),

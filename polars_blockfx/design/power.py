@@ -7,8 +7,11 @@ import polars as pl
 
 from polars_blockfx.arrays import FloatArray
 from polars_blockfx.errors import BlockfxError, check_fraction, check_whole
+from polars_blockfx.estimation.methods import estimate
+from polars_blockfx.estimation.whitening import whiten
+from polars_blockfx.inference.analysis import Result
 from polars_blockfx.inference.factorial import Terms
-from polars_blockfx.inference.intervals import Estimates, t_quantile
+from polars_blockfx.inference.intervals import combine, t_quantile
 from polars_blockfx.inference.region import Point, as_point
 from polars_blockfx.labels import frame_of
 
@@ -17,14 +20,20 @@ MAX_UNITS = 1e15
 
 
 class Pilot:
-    """A new trial's variance is taken to fall, and its degrees of freedom to grow, in proportion to its size."""
+    """A new trial's variance falls as 1 / n, the part due to estimating slopes as 1 / n^2, and its df grow as n."""
 
-    def __init__(self, terms: Terms, estimates: Estimates, units: int, smallest: int, alpha: float) -> None:
+    def __init__(self, result: Result, terms: Terms, alpha: float) -> None:
         check_fraction("alpha", alpha, 0.05)
+        estimates, cells = combine(result.arms, terms.weights), result.batch.cells
         if not (estimates.std_error > 0).all():
             raise BlockfxError("Power needs a positive standard error, and this fit has none. Use a larger pilot.")
-        self.names, self.units, self.smallest, self.alpha = terms.names, units, smallest, alpha
-        self.std_error, self.df = estimates.std_error[0], estimates.df[0]
+        ((_, known),) = estimate(
+            cells, whiten(cells), result.method, result.arms.small_sample, result.members, known_slopes=True
+        )
+        self.names, self.alpha, self.df = terms.names, alpha, estimates.df[0]
+        self.units, self.smallest = int(result.units[0]), 2 * cells.count.shape[1]
+        self.variance = combine(known, terms.weights).std_error[0] ** 2
+        self.slope_variance = np.maximum(estimates.std_error[0] ** 2 - self.variance, 0)
 
     def solve(self, effect: Point | None, n: int | None, power: float | None) -> pl.DataFrame:
         if effect is not None and n is not None and power is not None:
@@ -35,7 +44,7 @@ class Pilot:
         check_fraction("power", target, DEFAULT_POWER)
         if target <= self.alpha:
             raise BlockfxError(f"power must be greater than alpha ({self.alpha}); got {power}.")
-        ones = np.ones_like(self.std_error)
+        ones = np.ones_like(self.variance)
         size = ones * (self.units if n is None else n)
         if effect is None:
             error = self._std_error(size)
@@ -58,7 +67,8 @@ class Pilot:
         return frame_of([], columns | {"alpha": ones * self.alpha, "std_error": self._std_error(size)})
 
     def _std_error(self, size: FloatArray) -> FloatArray:
-        return np.asarray(self.std_error * np.sqrt(self.units / size))
+        shrink = self.units / size
+        return np.asarray(np.sqrt(self.variance * shrink + self.slope_variance * shrink**2))
 
     def _power(self, effect: FloatArray, size: FloatArray) -> FloatArray:
         from scipy import special

@@ -13,14 +13,14 @@ from polars_blockfx.design.replicates import for_each_draw
 from polars_blockfx.design.rerandomization import Rule
 from polars_blockfx.design.stream import Stream, shuffle_within
 from polars_blockfx.design.units import Units, cells_of, draws_at_once
-from polars_blockfx.errors import BlockfxError
+from polars_blockfx.errors import BlockfxError, warn
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.whitening import whiten
 from polars_blockfx.inference.analysis import Result, analyse
 from polars_blockfx.inference.intervals import combine
 from polars_blockfx.inference.joint import Joint
 from polars_blockfx.inference.layout import Layout
-from polars_blockfx.labels import frame_of, number_rows
+from polars_blockfx.labels import frame_of, number_rows, numbered_values
 from polars_blockfx.moments.keys import keyed, tidy_keys
 from polars_blockfx.progress import progress
 
@@ -72,11 +72,8 @@ class Experiment:
         keys = keys[assigned]
         arm = np.zeros(assigned.size, dtype=np.int64)
         for name, levels in zip(factorial.factors, factorial.levels, strict=True):
-            column = keys[spec.key(name)]
-            places = column.replace_strict(
-                pl.Series(levels).cast(column.dtype), range(len(levels)), return_dtype=pl.Int64
-            )
-            arm = arm * len(levels) + places.to_numpy()
+            codes, values = numbered_values(keys[spec.key(name)])
+            arm = arm * len(levels) + np.array([levels.index(value) for value in values])[codes]
         block = number_rows((keys[spec.key(name)] for name in spec.blocks), np.zeros_like(arm))
         outcome = units.outcomes[spec.outcomes.index(self.name), assigned]
         used = ~np.isnan(outcome)
@@ -123,6 +120,8 @@ def _test(experiment: Experiment, draws: int, stream: Stream) -> pl.DataFrame:
         raise BlockfxError(
             "With one block and cells of one unit there is no standard error to studentize. Use fewer factors."
         )
+    if np.isnan(observed[-1]):
+        warn(f"There is no joint test for {experiment.name!r}: the effects' covariance is singular. Try max_order=1.")
     bar = np.abs(observed) * (1 - TIE) - TIE
     every = count_assignments(experiment.count, draws)
     seen, extreme = 0, np.zeros(count + 1)

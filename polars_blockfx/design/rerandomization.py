@@ -1,29 +1,37 @@
 """Accepting only assignments that balance the covariates (Morgan and Rubin, 2012)."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from polars_blockfx.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.design.stream import Stream, shuffle_within
 from polars_blockfx.design.theory import Imbalance, block_covariances, centre_within
 from polars_blockfx.design.units import VALUES_AT_ONCE, cell_index
 from polars_blockfx.errors import BlockfxError, check_fraction
+from polars_blockfx.progress import progress
 
 # Giving up after this many times the expected number of draws wrongly fails once in e^200.
 PATIENCE = 200
+# The threshold is set from enough draws to have about this many below it; for large experiments, from fewer.
+BELOW_THRESHOLD = (10, 200)
+SMALLEST_FRACTION = 1e-5
+THRESHOLD_VALUES = 20_000_000
 
 
 class Rule:
-    """Accepts a Mahalanobis distance up to the `fraction` quantile of chi-squared, its large-sample distribution.
+    """Accepts the `fraction` of assignments with the smallest Mahalanobis distance.
 
-    The threshold depends on no seed, so a randomization test can rebuild the rule from the data.
+    The threshold is a quantile of draws that depend on the data alone, so a randomization test can rebuild it.
+    Chi-squared would not do: a rare level or one missing value can keep every distance above its quantile.
     """
 
     def __init__(self, fraction: float, block: IntArray, arm: IntArray, arms: int, covariates: FloatArray) -> None:
         """`arm` is any one assignment; the rule is for those that have its cell sizes."""
-        from scipy import special
-
         check_fraction("rerandomize", fraction, 0.01)
+        if fraction < SMALLEST_FRACTION:
+            raise BlockfxError(f"rerandomize={fraction:g} would take too many draws. Use {SMALLEST_FRACTION} or more.")
         if not len(covariates):
             raise BlockfxError("Rerandomization balances covariates, and none were given. Pass them as covariates.")
         cell, shape = cell_index(block, arm[None], arms)
@@ -39,7 +47,27 @@ class Rule:
         self._weight = (count.sum(axis=1, keepdims=True) / block.size / np.maximum(count, 1)).ravel()
         self._block, self._arms, self._centred = block, arms, centre_within(block, covariates)
         self.fraction = fraction
-        self.threshold = float(special.chdtri(self._imbalance.rank, 1 - fraction))
+        self.threshold = self._quantile(count, covariates) * (1 + 1e-9) + 1e-12
+
+    def _quantile(self, count: FloatArray, covariates: FloatArray) -> float:
+        """Units, blocks and arms are ordered by their contents, so that labels and row order play no part."""
+        block, units = self._block, self._block.size
+        rank = np.unique(covariates.T, axis=0, return_inverse=True)[1].ravel()
+        blocks = np.lexsort((*np.sort(count).T, np.bincount(block, rank**2), np.bincount(block, rank)))
+        place = np.argsort(blocks)[block]
+        order = np.lexsort((rank, place))
+        arms = np.lexsort(count[blocks])
+        labels = np.repeat(np.tile(arms, blocks.size), count[blocks][:, arms].astype(np.int64).ravel())
+
+        below = int(np.clip(THRESHOLD_VALUES * self.fraction / units, *BELOW_THRESHOLD))
+        draws, at_once = math.ceil(below / self.fraction), max(VALUES_AT_ONCE // units, 1)
+        stream, best, back = Stream(0), np.empty(0), np.argsort(order)
+        with progress("Setting the threshold", draws) as advance:
+            for start in range(0, draws, at_once):
+                arm = shuffle_within(place[order], labels, stream.uniform(min(at_once, draws - start), units))
+                best = np.sort(np.append(best, self.distance(arm[:, back])))[:below]
+                advance(len(arm))
+        return float(best[-1])
 
     def distance(self, arm: IntArray) -> FloatArray:
         """For assignments of shape (draws, n)."""

@@ -13,7 +13,7 @@ from polars_blockfx.design.replicates import for_each_draw
 from polars_blockfx.design.stream import Stream
 from polars_blockfx.design.theory import block_covariances, sampling_weights
 from polars_blockfx.design.units import cells_of, draws_at_once
-from polars_blockfx.errors import BlockfxError, check_choice, check_fraction, check_whole
+from polars_blockfx.errors import BlockfxError, check_choice, check_whole
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.methods import METHODS
 from polars_blockfx.estimation.whitening import whiten
@@ -21,7 +21,7 @@ from polars_blockfx.inference.combinations import Weights, combinations
 from polars_blockfx.inference.factorial import Terms
 from polars_blockfx.inference.intervals import combine
 from polars_blockfx.inference.joint import Joint
-from polars_blockfx.inference.options import Options
+from polars_blockfx.inference.options import Options, is_ordered
 from polars_blockfx.labels import frame_of
 from polars_blockfx.progress import progress
 
@@ -56,7 +56,7 @@ class Study:
 
     def __post_init__(self) -> None:
         check_whole("draws", self.draws, 2)
-        check_fraction("confidence", self.confidence, 0.95)
+        Options(confidence=self.confidence, small_sample=self.small_sample)
         check_choice("table", self.table, ("summary", "draws", "assignments"))
         if self.contrasts is not None and not isinstance(self.contrasts, Mapping):
             raise BlockfxError(
@@ -67,7 +67,7 @@ class Study:
 
     @property
     def requested(self) -> list[str]:
-        return [self.methods] if isinstance(self.methods, str) else list(self.methods or ())
+        return [] if self.methods is None else list(self.methods) if is_ordered(self.methods) else [str(self.methods)]
 
 
 class Simulation:
@@ -79,7 +79,7 @@ class Simulation:
         effects = factorial.terms(Options())
         names, rows = list(effects.names), [effects.weights]
         for name, weights in (study.contrasts or {}).items():
-            names.append(name)
+            names.append(str(name))
             rows.append(combinations(factorial, effects, {name: weights}, None).weights)
         self.terms = Terms(names, names, np.vstack(rows))
         mains = effects.weights[: sum(factorial.shape) - len(factorial.shape)]
@@ -142,7 +142,8 @@ class Simulation:
     def _totals(self, values: FloatArray) -> FloatArray:
         estimate, _, low, high, covers, area = values.swapaxes(0, 1)
         error = estimate - self.truth
-        covered = np.where(np.isnan(low), np.nan, (low <= self.truth) & (self.truth <= high))
+        slack = 1e-14 * np.abs(self.outcomes).max()  # An exact fit has an interval of no width.
+        covered = np.where(np.isnan(low), np.nan, (low - slack <= self.truth) & (self.truth <= high + slack))
         regions = [np.nan_to_num(covers), np.nan_to_num(area), ~np.isnan(covers)]
         return np.asarray(np.stack([error, error**2, covered, high - low, *regions]).sum(axis=1))
 

@@ -41,12 +41,15 @@ class Units:
         return cls(rows.select(list(inputs.keys)), features, outcomes, covariates.reshape(-1, rows.height))
 
     def filled(self, rows: IntArray) -> FloatArray:
-        """The covariates of some units, each gap filled with the mean of those units' observed values."""
+        """The covariates of some units, each gap filled with the mean of those units' observed values.
+
+        They are in the order of their names, so that listing them differently gives the same rerandomization rule.
+        """
         covariates = self.covariates[:, rows]
         for value, flag in gaps(self.features):
             column, absent = covariates[value - 1], covariates[flag - 1] == 1
             column[absent] = ratio(column[~absent].sum(), (~absent).sum())
-        return covariates
+        return covariates[np.argsort([str(feature) for feature in self.features])]
 
 
 def cell_index(block: IntArray, arm: IntArray, arms: int) -> tuple[IntArray, tuple[int, int, int]]:

@@ -1,7 +1,7 @@
 """The five methods: each is a rule for slopes, and says what estimating them costs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,11 @@ class Adjustment:
     slope_loadings: Callable[[FloatArray], FloatArray] | None = None  # from the cells' residual variances
     across_leverage: FloatArray | float = 0.0  # (B,), degrees of freedom spent by each contrast among small blocks
     across_loadings: FloatArray | None = None
+
+    def with_known_slopes(self) -> "Adjustment":
+        """Without the terms for error in the slopes, which fall faster than the rest as a trial grows."""
+        across = None if self.across_loadings is None else self.across_loadings[..., :0]
+        return replace(self, slope_weight=0.0, slope_loadings=None, across_loadings=across)
 
 
 def unadj(cells: Cells, basis: Basis) -> Adjustment:

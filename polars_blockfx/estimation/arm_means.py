@@ -7,7 +7,7 @@ import numpy as np
 from polars_blockfx.arrays import FloatArray, ratio
 from polars_blockfx.estimation.adjustments import Adjustment
 from polars_blockfx.estimation.cells import Cells
-from polars_blockfx.estimation.small_blocks import SmallBlocks, between_loadings, lone_variances
+from polars_blockfx.estimation.small_blocks import SmallBlocks, between_loadings, effective_dof, lone_variances
 
 # Degrees of freedom below this are zero but for rounding.
 SPENT = 1e-6
@@ -43,11 +43,11 @@ def arm_means(cells: Cells, adjustment: Adjustment, small_sample: bool) -> ArmMe
         means = adjustment.means + (cells.block_outcome - cells.block_outcome[..., :1])
         lone = (cells.count == 1) & ~blocks.compared
         own = np.where(lone, lone_variances(cells, means), own * ~blocks.compared)
-        between, between_dof = between_loadings(cells, blocks, means), (blocks.count - 1) * blocks.pooled
+        between, between_dof = between_loadings(cells, blocks, means), effective_dof(cells, blocks)
         if small_sample and adjustment.across_loadings is not None:
-            left = between_dof - adjustment.across_leverage
-            inflated = between * np.sqrt(ratio(between_dof, np.maximum(left, 0)))[:, None, None]
-            between, between_dof = np.concatenate([inflated, adjustment.across_loadings], axis=-1), left
+            left = 1 - adjustment.across_leverage / (blocks.count - 1)
+            between = np.concatenate([between / np.sqrt(left)[:, None, None], adjustment.across_loadings], axis=-1)
+            between_dof = between_dof * left
         total_dof = (dof * ~blocks.compared + lone).sum(axis=(1, 2)) + between_dof
 
     if small_sample:

@@ -78,7 +78,7 @@ def auto_reasons(cells: Cells, basis: Basis) -> IntArray:
 
 
 def estimate(
-    cells: Cells, basis: Basis, method: str, small_sample: bool, chosen: BoolArray
+    cells: Cells, basis: Basis, method: str, small_sample: bool, chosen: BoolArray, known_slopes: bool = False
 ) -> Iterator[tuple[BoolArray, ArmMeans]]:
     """Run a method on the `chosen` members of the batch, in parts that share a way of finding slopes."""
     plain = (basis.rank == 0) | (method == "unadj")
@@ -91,4 +91,5 @@ def estimate(
         members = route & chosen
         if members.any():
             part = cells.take(members)
-            yield members, arm_means(part, adjust(part, basis.take(members)), small_sample)
+            adjustment = adjust(part, basis.take(members))
+            yield members, arm_means(part, adjustment.with_known_slopes() if known_slopes else adjustment, small_sample)

@@ -35,11 +35,8 @@ class SmallBlocks:
         return self.small & self.pooled[:, None, None]
 
 
-def between_loadings(cells: Cells, blocks: SmallBlocks, means: FloatArray) -> FloatArray:
-    """G, with G G' the small blocks' part of the covariance (Pashley and Miratrix, 2021); shape (B, Q, at most Q).
-
-    `means` holds the adjusted cell means, shape (B, Q, M).
-    """
+def _between_weights(cells: Cells, blocks: SmallBlocks) -> tuple[FloatArray, FloatArray]:
+    """Pashley and Miratrix's (2021) c_m, and each block's share of the small blocks' units; shapes (B, 1, M)."""
     sizes = cells.block_size * blocks.compared
     total = sizes.sum(axis=2, keepdims=True)
     count = blocks.count[:, None, None]
@@ -49,10 +46,37 @@ def between_loadings(cells: Cells, blocks: SmallBlocks, means: FloatArray) -> Fl
         ratio(blocks.compared, count * (count - 1)),
         ratio(unequal, total + unequal.sum(axis=2, keepdims=True)),
     )
-    centred = means - ratio((sizes * means).sum(axis=2, keepdims=True), total)
-    loadings: FloatArray = centred * np.sqrt(weight) * total / cells.size[:, None, None]
+    return weight, ratio(sizes, total)
+
+
+def between_loadings(cells: Cells, blocks: SmallBlocks, means: FloatArray) -> FloatArray:
+    """G, with G G' the small blocks' part of the covariance; shape (B, Q, at most Q).
+
+    `means` holds the adjusted cell means, shape (B, Q, M).
+    """
+    weight, share = _between_weights(cells, blocks)
+    centred = means - (share * means).sum(axis=2, keepdims=True)
+    loadings = centred * np.sqrt(weight) * (cells.share * blocks.compared).sum(axis=2, keepdims=True)
     # A factor, never the product: with blocks 1e8 apart, contrasts of G G' would cancel every digit.
     return np.asarray(np.linalg.qr(loadings.mT, mode="r")).mT
+
+
+def effective_dof(cells: Cells, blocks: SmallBlocks) -> FloatArray:
+    """Satterthwaite's degrees of freedom for `between_loadings`, were all units equally variable; shape (B,).
+
+    They are k - 1 for k blocks alike. One large block among pairs carries most of the weight, and leaves about one.
+    """
+    weight, share = (values[:, 0] for values in _between_weights(cells, blocks))
+    variance = (1 / cells.count).sum(axis=1)
+    # The estimator is a quadratic form with the matrix diag(weight) - lean share' - share lean'.
+    lean = weight - share * weight.sum(axis=1, keepdims=True) / 2
+    own, cross = weight * variance, lean * share * variance
+    mean = (own - 2 * cross).sum(axis=1)
+    spread = np.vecdot(own, own - 4 * cross) + 2 * cross.sum(axis=1) ** 2
+    spread += 2 * np.vecdot(lean**2, variance) * np.vecdot(share**2, variance)
+    most = (blocks.count - 1) * blocks.pooled
+    dof = ratio(mean**2, spread)
+    return np.where(dof > most * (1 - 1e-9), most, dof)
 
 
 def lone_variances(cells: Cells, means: FloatArray) -> FloatArray:

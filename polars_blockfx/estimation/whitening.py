@@ -43,7 +43,9 @@ def whiten(cells: Cells) -> Basis:
         columns = standardized_inverse_root(total, diagonal(total) > noise)[1].sum(axis=1)
         across_dof = (blocks.count - 1) * (cells.count.shape[1] - 1)
         # A slope on d degrees of freedom adds p / (d - p - 1) to the residual variance: at 2p + 1 it doubles it.
-        across = across & (dof <= 2 * columns + 1) & (across_dof > dof)
+        hopeless = (dof <= 2 * columns + 1) & (across_dof > dof)
+        outmatched = (dof < 5 * (columns + 1)) & (across_dof > 4 * dof)
+        across = across & (hopeless | outmatched)
         scatter = np.where(across[:, None, None], block_by_arm_products(cells, blocks)[:, 1:, 1:], scatter)
         dof = np.where(across, across_dof, dof)
 

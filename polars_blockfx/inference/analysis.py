@@ -14,6 +14,7 @@ from polars_blockfx.inference.method_notes import (
     check_categories,
     note_covariates,
     note_small_blocks,
+    note_zero_errors,
     why_auto,
     why_unsupported,
 )
@@ -53,10 +54,9 @@ def _analyse(layout: Layout, batch: Batch, every_method: bool) -> Iterator[Resul
     for method, wanted in _methods(layout, batch, basis, every_method).items():
         chosen = wanted & ~ledger.refused[batch.analyses]
         for members, arms in estimate(batch.cells, basis, method, layout.options.small_sample, chosen):
+            if not every_method:
+                note_zero_errors(layout, batch.design.factorial, batch.analyses[members], arms)
             yield Result(batch, members, method, arms)
-    flat = (batch.cells.products[:, :, 0].max(axis=(1, 2)) == 0) & (batch.cells.smallest > 1)
-    for analysis in batch.analyses[flat]:
-        ledger.note(analysis, "The outcome does not vary within cells, so standard errors are 0 and there is no test.")
 
 
 def _methods(layout: Layout, batch: Batch, basis: Basis, every_method: bool) -> dict[str, BoolArray]:

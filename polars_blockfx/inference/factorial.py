@@ -78,10 +78,12 @@ class Factorial:
             self.factors, (levels[place] for levels, place in zip(self.levels, self.grid[:, arm], strict=True))
         )
 
-    def columns(self, arms: IntArray) -> list[pl.Series]:
-        """The factors' levels in the given arms."""
+    def columns(self, arms: IntArray, ordered: bool = False) -> list[pl.Series]:
+        """The factors' levels in the given arms. With `ordered`, text is an Enum, which keeps the reference first."""
         return [
-            pl.Series(levels).gather(places[arms]).alias(factor)
+            pl.Series(levels, dtype=pl.Enum(levels) if ordered and isinstance(levels[0], str) else None)
+            .gather(places[arms])
+            .alias(factor)
             for factor, levels, places in zip(self.factors, self.levels, self.grid, strict=True)
         ]
 

@@ -106,7 +106,7 @@ class Inference:
         checked = Options.of(options, IntervalOptions)
         arm = self._factorial.find_arm({} if reference is None else reference)
         pairs = versus.comparisons(self._factorial, arm, self._layout.options)
-        terms, estimates = versus.compare_on_scale(self._result.arms, pairs, scale)
+        terms, estimates = versus.compare_on_scale(self._result, pairs, scale)
         values = numbers(self._result, terms.weights, estimates, checked)
         table = tidy(
             self._layout, self._result, terms, values if scale == "difference" else versus.from_logarithms(values)

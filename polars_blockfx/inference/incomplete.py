@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_blockfx.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.arrays import BoolArray, IntArray
 from polars_blockfx.errors import counted, listed
 from polars_blockfx.inference.factorial import Factorial
 from polars_blockfx.inference.ledger import Ledger
@@ -66,7 +66,7 @@ def report_incomplete(
         )
 
 
-def _stray_level(factorial: Factorial, units: FloatArray, blocks: int) -> str:
+def _stray_level(factorial: Factorial, units: np.ndarray, blocks: int) -> str:
     """A mistyped label is the usual reason for a level too rare to be in every block."""
     for factor, levels, places in zip(factorial.factors, factorial.levels, factorial.grid, strict=True):
         counts = np.bincount(places, units)

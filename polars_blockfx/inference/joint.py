@@ -29,7 +29,7 @@ class Joint:
         scale, df = np.full(len(matrix), float(len(weights))), np.full(len(matrix), np.inf)
         if arms.small_sample:
             scale, df = _reference(arms, whitener.mT @ weights)
-        return cls(point_estimates(arms, weights), matrix, whitener, kept.all(axis=1), scale, df)
+        return cls(point_estimates(arms, weights), matrix, whitener, np.asarray(kept.all(axis=1)), scale, df)
 
     @property
     def rank(self) -> int:

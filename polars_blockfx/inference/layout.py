@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -16,7 +15,7 @@ from polars_blockfx.inference.incomplete import Entries, report_incomplete
 from polars_blockfx.inference.ledger import Ledger
 from polars_blockfx.inference.options import Options
 from polars_blockfx.inference.row_notes import note_left_out
-from polars_blockfx.labels import number_rows, one_row_each, warn_of_similar_labels
+from polars_blockfx.labels import number_rows, numbered_values, one_row_each, warn_of_similar_labels
 from polars_blockfx.moments.keys import keyed
 from polars_blockfx.moments.table import CellTable, fill_with_group_means
 
@@ -48,6 +47,8 @@ class Layout:
         note_left_out(table, self.ledger)
         for name in table.spec.keys:
             warn_of_similar_labels(name, table.key(name))
+        for name in {feature.covariate: None for feature in table.features if feature.kind == "level"}:
+            warn_of_similar_labels(name, pl.Series([one.level for one in table.features if one.covariate == name]))
         self.designs = list(self._designs())
 
     def batches(self) -> Iterator[Batch]:
@@ -82,7 +83,7 @@ class Layout:
         if not rows.size:
             return
         analysis = ledger.of_cell[rows]
-        codes, values = zip(*(_levels(table.key(factor), rows) for factor in factors), strict=True)
+        codes, values = zip(*(numbered_values(_gather(table.key(factor), rows)) for factor in factors), strict=True)
         for seen, members, mine in _by_levels_seen(analysis, codes, ledger.count):
             found = {name: [own[code] for code in some] for name, own, some in zip(factors, values, seen, strict=True)}
             factorial = None
@@ -130,14 +131,6 @@ class Layout:
 def _gather(column: pl.Series, rows: IntArray) -> pl.Series:
     """`rows` is increasing, so if it is as long as the column it is all of it."""
     return column if rows.size == column.len() else column.gather(rows)
-
-
-def _levels(column: pl.Series, rows: IntArray) -> tuple[IntArray, list[Any]]:
-    column = _gather(column, rows)
-    codes = number_rows([column], np.zeros(rows.size, dtype=np.int64))
-    first = one_row_each(codes)
-    # A gather is a query, which costs more than a few look-ups.
-    return codes, column.gather(first).to_list() if first.size > 16 else [column[row] for row in first.tolist()]
 
 
 def _by_levels_seen(

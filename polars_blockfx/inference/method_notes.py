@@ -6,12 +6,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from polars_blockfx import limits
-from polars_blockfx.arrays import BoolArray, FloatArray
+from polars_blockfx.arrays import BoolArray, FloatArray, IntArray
 from polars_blockfx.errors import counted, listed
+from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.linalg import standardized_inverse_root
 from polars_blockfx.estimation.methods import PROPENSITY_SPREAD, UNITS_PER_PARAMETER, Reason
-from polars_blockfx.estimation.small_blocks import SmallBlocks
+from polars_blockfx.estimation.small_blocks import SmallBlocks, effective_dof
 from polars_blockfx.estimation.whitening import Basis
+from polars_blockfx.inference.factorial import Factorial
+from polars_blockfx.inference.intervals import combine
 from polars_blockfx.inference.layout import Batch, Layout
 from polars_blockfx.labels import named
 
@@ -62,6 +65,9 @@ def why_unsupported(
 
 def note_small_blocks(layout: Layout, batch: Batch, basis: Basis) -> None:
     blocks = SmallBlocks.of(batch.cells)
+    if not blocks.count.any():
+        return
+    dof = effective_dof(batch.cells, blocks)
     for member in np.flatnonzero(blocks.count):
         analysis, count = batch.analyses[member], int(blocks.count[member])
         opening = f"{counted(count, 'block')} {'has' if count == 1 else 'have'} a cell of one unit"
@@ -71,8 +77,8 @@ def note_small_blocks(layout: Layout, batch: Batch, basis: Basis) -> None:
             )
             layout.ledger.note(analysis, text, warning="no standard errors")
         elif blocks.pooled[member]:
-            dof = "1 degree" if count == 2 else f"{count - 1:,} degrees"
-            layout.ledger.note(analysis, f"{opening}; their variance comes from comparing them, on {dof} of freedom.")
+            text = f"{opening}; their variance comes from comparing them, on {dof[member]:,.1f} degrees of freedom."
+            layout.ledger.note(analysis, text)
         else:
             layout.ledger.note(
                 analysis,
@@ -81,6 +87,20 @@ def note_small_blocks(layout: Layout, batch: Batch, basis: Basis) -> None:
         if basis.across_blocks[member] and basis.rank[member]:
             text = "Slopes come from block-by-arm residuals (analysis of covariance), as the cells are too small."
             layout.ledger.note(analysis, text)
+
+
+def note_zero_errors(layout: Layout, factorial: Factorial, analyses: IntArray, arms: ArmMeans) -> None:
+    if (arms.variances > arms.resolution[:, None]).all():
+        return
+    each = np.eye(factorial.arms)
+    flat, exact = (combine(arms, weights).std_error == 0 for weights in (each, each[1:] - each[0]))
+    for member in np.flatnonzero(flat.any(axis=1) | exact.all(axis=1)):
+        if exact[member].all():
+            text = "The outcome has no residual variation, so standard errors are 0 and there is no test."
+        else:
+            arm = factorial.describe(int(flat[member].argmax()))
+            text = f"The outcome does not vary with {arm}, so intervals that involve that arm may be too short."
+        layout.ledger.note(analyses[member], f"{text} A randomization test is still valid.")
 
 
 def _columns(layout: Layout) -> dict[str, list[int]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_blockfx.arrays import FloatArray, kronecker
 from polars_blockfx.errors import BlockfxError
-from polars_blockfx.estimation.arm_means import ArmMeans
+from polars_blockfx.inference.analysis import Result
 from polars_blockfx.inference.factorial import Factorial, Terms
 from polars_blockfx.inference.intervals import Estimates, combine, point_estimates
 from polars_blockfx.inference.options import Options
@@ -53,21 +53,27 @@ def comparisons(factorial: Factorial, reference: int, options: Options) -> list[
     return found
 
 
-def compare_on_scale(arms: ArmMeans, pairs: list[Comparison], scale: str) -> tuple[Terms, Estimates]:
+def _check_range(means: FloatArray, sides: list[Side], odds: bool) -> None:
+    noise = 1e-13 * np.abs(means).max()
+    if (bad := (means <= noise) | (odds & (means >= 1 - noise))).any():
+        need = "An odds ratio needs means between 0 and 1" if odds else "A ratio needs positive means"
+        raise BlockfxError(
+            f"{need}, but the mean with {sides[bad.argmax()].name} is {round(means[bad.argmax()], 12):.4g}. "
+            'Use scale="difference".'
+        )
+
+
+def compare_on_scale(result: Result, pairs: list[Comparison], scale: str) -> tuple[Terms, Estimates]:
     """Differences, or for ratios differences of logarithms, whose weights are the delta method's gradient."""
+    arms, cells = result.arms, result.batch.cells
     sides = [pair.treated for pair in pairs] + [pair.reference for pair in pairs]
     weights = np.array([side.weights for side in sides])
     count = len(pairs)
     if scale != "difference":
-        means = point_estimates(arms, weights)[0]
-        odds = scale == "odds_ratio"
-        noise = 1e-13 * np.abs(means).max()
-        if (bad := (means <= noise) | (odds & (means >= 1 - noise))).any():
-            need = "An odds ratio needs means between 0 and 1" if odds else "A ratio needs positive means"
-            raise BlockfxError(
-                f"{need}, but the mean with {sides[bad.argmax()].name} is {round(means[bad.argmax()], 12):.4g}. "
-                'Use scale="difference".'
-            )
+        means, odds = point_estimates(arms, weights)[0], scale == "odds_ratio"
+        # Unadjusted too: an arm with no events can have an adjusted mean that is positive by chance alone.
+        _check_range(weights @ cells.over_blocks(cells.mean[:, :, :1])[0, :, 0], sides, odds)
+        _check_range(means, sides, odds)
         logs = np.log(means / (1 - means) if odds else means)
         weights = weights / (means * (1 - means) if odds else means)[:, None]
     terms = Terms([pair.term for pair in pairs], [pair.contrast for pair in pairs], weights[:count] - weights[count:])

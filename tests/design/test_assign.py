@@ -80,8 +80,26 @@ def test_rerandomization_accepts_the_best_fraction():
         )["p_value"][-1]
         for seed in range(40)
     ]
-    assert stats.kstest(joint, stats.uniform(0.9, 0.1).cdf).pvalue > 0.01
-    assert min(joint) >= 0.9
+    assert np.mean(joint) == pytest.approx(0.95, abs=0.015)
+    assert min(joint) > 0.88
+
+
+def test_rerandomization_copes_with_a_lone_missing_value_and_the_test_finds_the_same_rule():
+    units = UNITS.with_columns(z=pl.when(pl.col("id") > 0).then(pl.col("id") % 5), y=pl.col("x") ** 2)
+    for seed in range(15):
+        assigned = bfx.assign(
+            units, {"a": ["z", "k"]}, shares=[1, 2], blocks="site", covariates=["x", "z"], rerandomize=0.05, seed=seed
+        )
+        relabelled = assigned.reverse().with_columns(pl.col("a").cast(pl.String), site=pl.col("site") == "north")
+        table = bfx.randomization_test(
+            relabelled, "y", factors="a", blocks="site", covariates=["z", "x"], rerandomize=0.05, draws=5
+        )
+        assert table["p_value"][0] > 0
+
+
+def test_the_first_level_given_stays_the_reference():
+    assigned = bfx.assign(UNITS, {"care": ["usual", "intensive"]}, seed=0)
+    assert bfx.effects(assigned, "x", factors="care")["contrast"][0] == "intensive vs usual"
 
 
 @pytest.mark.parametrize(
@@ -98,7 +116,7 @@ def test_rerandomization_accepts_the_best_fraction():
         (UNITS, {"seed": -1}, "seed must be"),
         (UNITS, {"rerandomize": 0.1}, "none were given"),
         (UNITS, {"covariates": "x"}, "only by rerandomization"),
-        (UNITS[:4], {"covariates": "x", "rerandomize": 0.001}, "cannot be balanced"),
+        (UNITS, {"covariates": "x", "rerandomize": 1e-9}, "too many draws"),
         (UNITS.with_columns(site=None), {"blocks": "site"}, "'site' is missing in 22 rows"),
         (UNITS.clear(), {}, "no rows"),
     ],

@@ -3,6 +3,7 @@ import polars as pl
 import pytest
 
 import polars_blockfx as bfx
+from polars_blockfx.moments import aggregate
 from tests import reference
 from tests.support import Experiment, assert_same, experiment
 
@@ -74,16 +75,31 @@ def test_the_exact_joint_p_value_equals_brute_force():
 def test_a_rerandomization_rule_restricts_the_reference_set():
     data, stacked = tiny()
     draws = stacked.partition_by("draw")
-    accepted = np.array([bfx.balance(each, **data.columns)["p_value"][-1] >= 0.5 for each in draws])
+    distance = np.array([bfx.balance(each, **data.columns)["statistic"][-1] for each in draws])
     every = bfx.effects(stacked, **data.columns, by="draw", method="unadj")["statistic"].abs().to_numpy()
     options = data.columns | {"method": "unadj", "rerandomize": 0.5}
-    observed = accepted.argmax()
-    table = bfx.randomization_test(draws[observed], **options)
-    assert table["draws", "p_value"].row(0) == pytest.approx(
-        (accepted.sum(), (every[accepted] >= every[observed] - 1e-9).mean())
-    )
+    observed = distance.argmin()
+    count, p_value = bfx.randomization_test(draws[observed], **options)["draws", "p_value"].row(0)
+    assert count == pytest.approx(30, abs=5)
+    assert p_value == pytest.approx((every[distance.argsort()[:count]] >= every[observed] - 1e-9).mean())
     with pytest.raises(bfx.BlockfxError, match="does not meet the rule"):
-        bfx.randomization_test(draws[accepted.argmin()], **options)
+        bfx.randomization_test(draws[distance.argmax()], **options)
+
+
+def test_a_gap_seen_late_and_only_in_rows_left_out_still_counts_in_the_rule(monkeypatch):
+    monkeypatch.setattr(aggregate, "GLANCE_ROWS", 10)
+    data, row = experiment(factors=1), pl.int_range(pl.len())
+    units = data.frame.drop("a").with_columns(pl.when(row != 2, row < 50).then("y"), pl.when(row < 50).then("x0"))
+    rule = {"blocks": "site", "covariates": "x0", "rerandomize": 0.2, "seed": 0}
+    assert bfx.randomization_test(bfx.assign(units, "a", **rule), "y", factors="a", **rule, draws=9)["n"][0] == 49
+
+
+def test_balance_is_not_diluted_by_gaps_and_dates_are_in_days():
+    x = [1, 3, None, None, 4, 8, None, None]
+    frame = pl.DataFrame({"a": [0] * 4 + [1] * 4, "x": x}).with_columns(day=pl.col("x").cast(pl.Date))
+    table = bfx.balance(frame, factors="a", covariates=["x", "day"])
+    assert table["covariate"].to_list() == ["x", "x[missing]", "day[days]", "day[missing]", "(joint)"]
+    assert table["estimate"][:4].to_list() == pytest.approx([4, 0, 4, 0])
 
 
 def test_monte_carlo_adds_one_and_approaches_the_exact_value():

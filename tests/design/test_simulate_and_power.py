@@ -156,3 +156,14 @@ def test_predicted_power_is_within_three_points_of_simulated(method, target):
 def test_an_impossible_power_question_is_refused(options, message):
     with pytest.raises(bfx.BlockfxError, match=message):
         bfx.fit(experiment().frame, "y", factors="a").power(**options)
+
+
+@pytest.mark.parametrize(("blocks", "method"), [(1, "adj"), (1, "cond"), (12, "cond")])
+def test_a_small_pilots_slope_error_is_not_carried_into_a_large_trial(blocks, method):
+    random, variances = np.random.default_rng(0), []
+    for _ in range(150):
+        pilot = pl.DataFrame(random.normal(size=(24, 5)), schema=["y", *"pqrs"], orient="row")
+        pilot = pilot.with_columns(a=np.arange(24) % 2, block=np.arange(24) * blocks // 24)
+        fit = bfx.fit(pilot, "y", factors="a", blocks="block", covariates=list("pqrs"), method=method)
+        variances.append(fit.power(n=2400)["std_error"][0] ** 2)
+    assert np.mean(variances) == pytest.approx(4 / 2400, rel=0.1)

@@ -149,3 +149,27 @@ def test_default_intervals_and_regions_cover(design):
     table = coverage(design, draws=1500)
     assert table["coverage"].min() > 0.925
     assert table["region_coverage"].min() > 0.925
+
+
+def test_one_large_block_among_pairs_leaves_few_degrees_of_freedom():
+    counts = np.array([[1, 1]] * 10 + [[1, 18]])
+    sizes, total = counts.sum(axis=1), counts.sum()
+    c = sizes**2 / (total - 2 * sizes) / (total + (sizes**2 / (total - 2 * sizes)).sum())
+    centring = np.eye(11) - sizes / total
+    form = centring.T @ np.diag(c) @ centring @ np.diag((1 / counts).sum(axis=1))
+    data = experiment(factors=1, covariates=0, counts=counts)
+    assert bfx.effects(data.frame, **data.columns)["df"][0] == pytest.approx(
+        np.trace(form) ** 2 / np.trace(form @ form)
+    )
+    shares = dict(enumerate(counts.tolist()))
+    table = bfx.simulate(data.frame["site", "y"], ["y", "y"], factors="a", blocks="site", shares=shares, seed=0)
+    assert table["coverage"][0] > 0.935
+
+
+def test_a_standard_error_of_zero_is_explained():
+    pairs = pl.DataFrame({"pair": np.arange(10) // 2, "a": [0, 1] * 5})
+    assert "no residual variation" in bfx.fit(pairs.with_columns(y="a"), "y", factors="a", blocks="pair").notes[-1]
+    assert (
+        "does not vary with a=0"
+        in bfx.fit(pairs.with_columns(y=pl.col("a") * pl.col("pair")), "y", factors="a").notes[-1]
+    )

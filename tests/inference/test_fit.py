@@ -142,3 +142,11 @@ def test_versus_follows_the_textbook_formulas(scale, link, slope, back):
         assert got == pytest.approx(
             (back(z), back(z + stats.norm.ppf(0.975) * error), 2 * stats.norm.sf(abs(z) / error))
         )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_arm_with_no_events_has_no_ratio_whatever_its_adjusted_mean(seed):
+    x = np.random.default_rng(seed).normal(size=200)
+    frame = pl.DataFrame({"a": [0, 1] * 100, "x": x}).with_columns(y=(pl.col("x") > 0.5) & (pl.col("a") == 0))
+    with pytest.raises(bfx.BlockfxError, match="the mean with a=1 is 0"):
+        bfx.fit(frame, "y", factors="a", covariates="x", method="cond").versus(scale="ratio")
