@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import polars as pl
 import pytest
@@ -72,6 +73,15 @@ def assert_within_standard_errors(got, expected, fraction=1e-5):
     assert got["method"].to_list() == expected["method"].to_list()
     for column in ("estimate", "std_error"):
         assert ((got[column] - expected[column]).abs() / expected["std_error"]).max() < fraction
+
+
+_CONNECTIONS = []
+
+
+def connect():
+    """In DuckDB 1 a relation does not keep its connection open."""
+    _CONNECTIONS[:] = [*_CONNECTIONS[-3:], duckdb.connect()]
+    return _CONNECTIONS[-1]
 
 
 def real_data(name):

@@ -2,15 +2,17 @@
 
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import Unpack
 
 import polars as pl
 
 from polars_blockfx.api.analysis import table_for
 from polars_blockfx.api.fit import fit_table, plot_regions
-from polars_blockfx.api.inputs import Data
+from polars_blockfx.api.inputs import Data, as_file
 from polars_blockfx.design import balance
 from polars_blockfx.errors import BlockfxWarning, warn
+from polars_blockfx.files.file import File
 from polars_blockfx.inference.layout import Layout
 from polars_blockfx.inference.options import FitOptions, IntervalOptions, Options
 from polars_blockfx.inference.tables import effects_table
@@ -49,6 +51,7 @@ def html_report(
         warnings.simplefilter("ignore", BlockfxWarning)  # They would repeat those of the fit.
         content = page.Content(
             title=title or f"Effects on {fit.outcome}",
+            source=_source(as_file(data)),
             layout=fit._layout,
             result=fit._result,
             notes=list(dict.fromkeys(warned + fit.notes)),
@@ -70,3 +73,19 @@ def html_report(
                 fits = [fit_table(table, replace(checked, method=method)) for method in methods]
                 content.regions = plot_regions(fits, confidence=checked.confidence)
     return page.render(content)
+
+
+def _source(file: File | None) -> list[tuple[str, str]]:
+    """A reader must be able to tell a subgroup from the whole trial, and what a derived factor means."""
+    if file is None:
+        return []
+    derived = (
+        f"{name} is 1 where {file.arm_column} is {' or '.join(map(str, arms))}" for name, arms in file.derive.items()
+    )
+    facts = {
+        "File": ", ".join(filter(None, [Path(str(file)).name, file.sheet, file.table])),
+        "Only rows with": file.where,
+        "Read as missing": ", ".join(file.missing_words),
+        "Factors": "; ".join(derived),
+    }
+    return [(name, text) for name, text in facts.items() if text]

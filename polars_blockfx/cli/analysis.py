@@ -8,6 +8,7 @@ from polars_blockfx.api import analysis
 from polars_blockfx.api.reporting import html_report
 from polars_blockfx.cli import flags
 from polars_blockfx.cli.output import Destination, check_output, write_bytes
+from polars_blockfx.errors import BlockfxError
 from polars_blockfx.inference.analysis import analyse
 from polars_blockfx.inference.layout import Layout
 from polars_blockfx.inference.options import EffectsOptions, Options
@@ -83,6 +84,8 @@ def report(output: str, **given: Any) -> None:
     file = flags.take_file(given)
     flags.one_outcome(given)
     check_output(output, [file])
+    if output != "-" and not output.lower().endswith((".html", ".htm")):
+        raise BlockfxError(f"The report is HTML, so {output} must end in .html. For a PDF, print it from a browser.")
     with progress("Writing the report"):
         page = html_report(file, **given)
     write_bytes(None if output == "-" else output, page.encode())

@@ -43,6 +43,10 @@ def _named_weights(context: click.Context, flag: click.Parameter, values: tuple[
         raise click.BadParameter(f"write it as {flag.metavar}.") from error
 
 
+def _conditions(context: click.Context, flag: click.Parameter, values: tuple[str, ...]) -> str | None:
+    return " AND ".join(f"({value})" if len(values) > 1 else value for value in values) or None
+
+
 def _delimiter(context: click.Context, flag: click.Parameter, value: str | None) -> str | None:
     return "\t" if value in ("tab", "\\t") else value
 
@@ -128,7 +132,7 @@ file_format = together(
     click.option("--delimiter", callback=_delimiter, metavar="CHARACTER", help="The field separator; 'tab' for a tab."),
     choice("--decimal", (".", ","), "The decimal mark."),
     click.option("--date-format", metavar="PATTERN", help="How dates are written, such as %d/%m/%Y."),
-    names("--missing", "More spellings of a missing value.", "WORD"),
+    names("--missing", "More spellings of a missing value, or codes such as -99.", "WORD"),
     names("--keep", "Spellings of missing, such as NA, that are real labels.", "WORD"),
     names("--text", "Columns that hold labels, though they look like numbers."),
     choice(
@@ -136,7 +140,13 @@ file_format = together(
     ),
 )
 reading = together(
-    click.option("--where", metavar="SQL", help="Use only the rows that meet this condition."),
+    click.option(
+        "--where",
+        multiple=True,
+        callback=_conditions,
+        metavar="SQL",
+        help="Use only the rows that meet this condition. Repeatable.",
+    ),
     click.option("--arm-column", metavar="COLUMN", help="A column that names each unit's arm, for --derive."),
     named_lists("--derive", "FACTOR=ARM,ARM", "A factor that is 1 in these arms and 0 in the rest. Repeatable."),
     file_format,

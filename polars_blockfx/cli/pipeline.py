@@ -1,6 +1,7 @@
 """The commands for pipelines and databases."""
 
 import glob
+import hashlib
 import re
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from polars_blockfx.api.sql import macros, register
 from polars_blockfx.api.stored import read_moments
 from polars_blockfx.cli import flags
 from polars_blockfx.cli.output import Destination, check_output, write_bytes
-from polars_blockfx.errors import BlockfxError
+from polars_blockfx.errors import BlockfxError, warn
 from polars_blockfx.files.file import File
 from polars_blockfx.files.formats import matching
 from polars_blockfx.inference.tables import COLUMNS
@@ -52,6 +53,7 @@ def merge(files: tuple[str, ...], output: str) -> None:
     check_output(output, files)
     paths = [path for name in files for path in matching(File(name))]
     seen: set[Path] = set()
+    contents: dict[bytes, Path] = {}
     total = None
     with progress("Merging", len(paths)) as advance:
         for path in paths:
@@ -59,6 +61,9 @@ def merge(files: tuple[str, ...], output: str) -> None:
                 raise BlockfxError(f"{path} is given twice, so its rows would count twice. Give each file once.")
             seen.add(path.resolve())
             part = read_moments(path)
+            twin = contents.setdefault(hashlib.sha256(path.read_bytes()).digest(), path)
+            if twin != path and part.to_polars().height:
+                warn(f"{path} is identical to {twin}. If it is a copy, its rows now count twice.")
             try:
                 total = part if total is None else total + part
             except BlockfxError as error:
@@ -98,7 +103,7 @@ def sql(query: str | None, database: str | None, print_macros: bool, **given: An
             register(connection)
             relation = connection.sql(query)
             table = None if relation is None else to_polars(relation)
-    except duckdb.Error as error:
+    except (duckdb.Error, pl.exceptions.PolarsError) as error:
         # DuckDB wraps our own messages, and appends the generated SQL.
         lines = str(error).split("\n\nLINE")[0].split("\n\nAt:")[0].split("BlockfxError: ")[-1].split("blockfx: ")[-1]
         raise BlockfxError(" ".join(lines.strip().splitlines()[:3])) from error

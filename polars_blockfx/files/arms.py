@@ -13,9 +13,7 @@ def derived_labels(file: File, seen: Sequence[Any]) -> dict[str, list[Any]]:
     """For each new factor, the values of the arm column at which it is 1."""
     arms = sorted(value for value in seen if value is not None)
     high = {
-        factor: [
-            arms[find_level(str(file.arm_column), level, arms)] for level in ([own] if isinstance(own, str) else own)
-        ]
+        factor: [arms[find_level(str(file.arm_column), level, arms)] for level in own]
         for factor, own in file.derive.items()
     }
     pooled = defaultdict(list)

@@ -9,6 +9,7 @@ from polars_blockfx.files import dates, numbers
 from polars_blockfx.files.file import ROW, File, Role, Table, option
 
 MISSING = ("NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", ".", "#N/A", "<NA>", "\\N")
+MANY = 10
 TRUTHS = {"true": True, "false": False}
 ANSWERS = TRUTHS | {"yes": True, "no": False, "y": True, "n": False, "t": True, "f": False}
 # Only numbers that are written back the same, so that 01 and 1, or 1.1 and 1.10, stay apart.
@@ -31,7 +32,7 @@ class TextColumn:
     @property
     def text(self) -> pl.Expr:
         """Trimmed, and null where missing."""
-        missing = ["", *(word for word in (*MISSING, *self.file.missing) if word not in self.file.keep)]
+        missing = ["", *(word for word in (*MISSING, *self.file.missing_words) if word not in self.file.keep)]
         return pl.when(~self.trimmed.is_in(missing)).then(self.trimmed)
 
     def typed(self, role: Role, as_text: bool) -> pl.Expr:
@@ -58,7 +59,9 @@ class TextColumn:
             raise self._stray(words, "yes or no", role)
         if role != "outcome" and (2 * dated > values or self._has_given_date_format(values)):
             return self._dates(values, role)
-        if role == "outcome" or 2 * max(floats, numeric) > values:
+        # Categories may include a few numbers, but not many different ones.
+        (measurements,) = self._count(text.filter(text.str.contains(numbers.MEASURED)).unique())
+        if role == "outcome" or 2 * max(floats, numeric) > values or (role == "covariate" and measurements >= MANY):
             return self._numbers(values, role)
         return self._labels(role)
 
@@ -90,22 +93,32 @@ class TextColumn:
         )
 
     def _numbers(self, values: int, role: Role) -> pl.Expr:
-        readings = {mark: numbers.parse(self.text, mark) for mark in self.file.decimal or ".,"}
+        stored = [pl.when(self.text.is_not_null()).then(f"n{self.column[1:]}")] * self.table.numeric_cells
+        readings = {mark: pl.coalesce(*stored, numbers.parse(self.text, mark)) for mark in self.file.decimal or ".,"}
         counts = dict(zip(readings, self._count(*readings.values()), strict=True))
         fitting = [mark for mark, count in counts.items() if count == values]
         if not fitting:
             mark = max(counts, key=lambda mark: counts[mark])
+            if not counts[mark]:
+                remedy = (
+                    "Recode it as numbers, or yes and no"
+                    if role == "outcome"
+                    else f"Remove the units, or pass {self._as_text}"
+                )
+                raise BlockfxError(f"{self._first(self.text.is_not_null())}, which is not a number. {remedy}.")
             kind = "a number" if mark == "." else "a number with a decimal comma"
             raise self._stray(readings[mark], kind, role)
         if len(fitting) == 1 or (unsure := self._first(readings["."] != readings[","])) is None:
             return readings[fitting[0]]
         (commas,) = self._count(self._matches(","))
         usual = self.table.decimal
-        if usual is None or (usual == "." and commas and not self.table.comma_groups):
+        if usual is None or (usual == "." and commas and not self.table.clue):
             raise BlockfxError(
                 f"{unsure}, where the mark could be a decimal mark or a thousands separator. Name the decimal mark: "
                 f"{option('decimal', '.')} or {option('decimal', ',')}."
             )
+        if self.table.clue and (usual == "," or commas):
+            warn(f"{unsure}. Other columns suggest the mark {usual!r}; if not, pass {option('decimal', 'MARK')}.")
         return readings[usual]
 
     def _has_given_date_format(self, values: int) -> bool:
@@ -113,18 +126,18 @@ class TextColumn:
         return layout is not None and 2 * self._count(dates.exactly(self.text, layout))[0] > values
 
     def _dates(self, values: int, role: Role) -> pl.Expr:
-        if self.file.date_format is not None and self._has_given_date_format(values):
-            readings = {self.file.date_format: dates.exactly(self.text, self.file.date_format)}
-        else:
-            sample = self.table.frame.select(self.text.drop_nulls().head(200).alias("text")).collect()
-            layouts = [
-                day for day in (*dates.DAYS, "") if sample.select(dates.parse(pl.col("text"), day).count()).item()
-            ]
-            readings = {day: dates.parse(self.text, day) for day in layouts or dates.DAYS[:1]}
+        """Year-first dates may be mixed with one other layout, as typed dates are with a workbook's own."""
+        standard = dates.parse(self.text, dates.DAYS[0])
+        others = self.table.frame.filter(standard.is_null()).select(text=self.text).drop_nulls().head(200).collect()
+        layouts = [day for day in (*dates.DAYS, "") if others.select(dates.parse(pl.col("text"), day).count()).item()]
+        readings = {day: dates.parse(self.text, day) for day in layouts} or {dates.DAYS[0]: standard}
+        if (given := self.file.date_format) and self._count(dates.exactly(self.text, given))[0]:
+            readings = {given: dates.exactly(self.text, given)}
+        readings = {day: pl.coalesce(own, standard) for day, own in readings.items()}
         counts = dict(zip(readings, self._count(*readings.values()), strict=True))
         fitting = [day for day, count in counts.items() if count == values]
         if not fitting:
-            remedy = f", or give the layout, such as {option('date_format', '%d/%m/%y')}"
+            remedy = f", or give the layout, such as {option('date_format', '%d/%m/%Y')}"
             raise self._stray(readings[max(counts, key=lambda day: counts[day])], "a recognised date", role, remedy)
         if len(fitting) > 1 and (unsure := self._first(readings[fitting[0]] != readings[fitting[1]])):
             choices = " or ".join(option("date_format", day) for day in fitting[:2])
@@ -136,7 +149,7 @@ class TextColumn:
         raw = self.table.frame.group_by(self.column).len().collect(engine="streaming")
         counts = raw.group_by(word=self.trimmed, text=self.text).agg(pl.col("len").sum())
         counts = counts.sort("len", "word", descending=[True, False])
-        gone = counts.filter(pl.col("text").is_null() & ~pl.col("word").is_in(["", *self.file.missing]))
+        gone = counts.filter(pl.col("text").is_null() & ~pl.col("word").is_in(["", *self.file.missing_words]))
         if gone.height and role != "filter" and counts["text"].cast(pl.Float64, strict=False).count() == 0:
             word, _, rows = gone.row(0)
             warn(
@@ -162,13 +175,15 @@ class TextColumn:
         return self._one_spelling(labels)
 
     def _labels(self, role: Role) -> pl.Expr:
-        labels = self._distinct(role)
-        return self.text if role == "filter" else self._one_spelling(labels)
+        return self._one_spelling(self._distinct(role))
 
     def _one_spelling(self, labels: pl.Series) -> pl.Expr:
         """Labels that look the same (inner spacing, composed accents) are the same; case is the user's decision."""
         spellings = labels.to_frame("label").with_columns(
-            looks=pl.col("label").str.normalize("NFC").str.replace_all(r"\s+", " ")
+            looks=pl.col("label")
+            .str.normalize("NFC")
+            .str.replace_all("[\u200b\u2060\ufeff]", "")
+            .str.replace_all(r"\s+", " ")
         )
         spellings = spellings.with_columns(folded=pl.col("looks").str.to_lowercase())
         clash = spellings.filter(pl.col("looks").n_unique().over("folded") > 1).sort("folded", maintain_order=True)
@@ -181,4 +196,9 @@ class TextColumn:
             )
         same = "folded" if self.file.label_case == "merge" else "looks"
         changed = spellings.with_columns(to=pl.col("label").first().over(same)).filter(pl.col("label") != pl.col("to"))
+        for old, new in changed["label", "to"].iter_rows():
+            if "'" + old.replace("'", "''") + "'" in (self.file.where or ""):
+                raise BlockfxError(
+                    f"In column {self.name!r}, {old!r} was merged into {new!r}. Use that in the condition."
+                )
         return self.text.replace(changed["label"], changed["to"]) if changed.height else self.text

@@ -1,6 +1,6 @@
 """A table of a DuckDB database file, as a relation: its rows stay in DuckDB."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -8,16 +8,17 @@ import duckdb
 
 from polars_blockfx.errors import BlockfxError, first_line, listed, unknown
 from polars_blockfx.files.arms import derived_labels
-from polars_blockfx.files.file import File, find_column, fold, option
+from polars_blockfx.files.columns import ANSWERS
+from polars_blockfx.files.file import File, Role, find_column, fold, option
 
 
 @contextmanager
-def opened(path: Path, file: File, wanted: Collection[str]) -> Iterator[duckdb.DuckDBPyRelation]:
+def opened(path: Path, file: File, wanted: Mapping[str, Role]) -> Iterator[duckdb.DuckDBPyRelation]:
     """The wanted columns under the wanted names; with none wanted, the whole table."""
     try:
         with duckdb.connect(path, read_only=True) as connection:
             relation = connection.sql(f"FROM {_table(connection, file)}")
-            everything = relation
+            relation = everything = _without_missing(relation, file) if wanted else relation
             if file.where:
                 relation = relation.filter(file.where)
 
@@ -30,6 +31,11 @@ def opened(path: Path, file: File, wanted: Collection[str]) -> Iterator[duckdb.D
                 for name in wanted
                 if name not in file.derive
             }
+            for name in columns:
+                if wanted[name] == "outcome" and _is_text(relation.types[find_column(name, relation.columns)]):
+                    answers = " ".join(f"WHEN '{word}' THEN {int(value)}" for word, value in ANSWERS.items())
+                    word = f"lower(trim(CAST({column(name)} AS VARCHAR)))"
+                    columns[name] = f"CASE {word} {answers} ELSE CAST(nullif({word}, '') AS DOUBLE) END"
             if file.arm_column is not None:
                 arm = column(file.arm_column)
                 arms = everything.project(f"{arm}, CAST({arm} AS VARCHAR)").distinct().fetchall()
@@ -41,6 +47,23 @@ def opened(path: Path, file: File, wanted: Collection[str]) -> Iterator[duckdb.D
             yield relation.project(select) if select else relation
     except duckdb.Error as error:
         raise BlockfxError(f"DuckDB could not read {file}: {first_line(error)}.") from error
+
+
+def _is_text(sql_type: object) -> bool:
+    return str(sql_type) == "VARCHAR" or str(sql_type).startswith("ENUM")
+
+
+def _without_missing(relation: duckdb.DuckDBPyRelation, file: File) -> duckdb.DuckDBPyRelation:
+    if not file.missing:
+        return relation
+    words = ", ".join(_quoted(word, "'") for word in file.missing_words)
+    codes = ", ".join(f"CAST('{code!r}' AS DOUBLE)" for code in file.missing_codes) or "NULL"
+    columns = []
+    for at, (name, sql_type) in enumerate(zip(relation.columns, relation.types, strict=True), 1):
+        absent = f"CAST(#{at} AS VARCHAR) IN ({words}) OR TRY_CAST(#{at} AS DOUBLE) IN ({codes})"
+        kept = f"#{at}" if str(sql_type) == "BOOLEAN" else f"CASE WHEN {absent} THEN NULL ELSE #{at} END"
+        columns.append(f"{kept} AS {_quoted(name)}")
+    return relation.project(", ".join(columns))
 
 
 def _quoted(text: str, quote: str = '"') -> str:

@@ -18,10 +18,10 @@ def parse(text: pl.Expr, day: str) -> pl.Expr:
     text = text.str.replace(r"(\d)T(\d)", "$1 $2")
     if not day:
         text, day = "1970-01-01 " + text, "%Y-%m-%d"
-    moment = pl.coalesce(exactly(text, day + time) for time in TIMES)
-    # %Y would take "24" for the year 24.
-    return pl.when(moment.dt.year() >= 1000).then(moment)
+    return pl.coalesce(exactly(text, day + time) for time in TIMES)
 
 
 def exactly(text: pl.Expr, layout: str) -> pl.Expr:
-    return text.str.to_datetime(layout, time_unit="us", strict=False).dt.replace_time_zone(None)
+    moment = text.str.to_datetime(layout, time_unit="us", strict=False).dt.replace_time_zone(None)
+    # %Y would take "24" for the year 24.
+    return pl.when(moment.dt.year() >= 1000).then(moment)

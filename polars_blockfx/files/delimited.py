@@ -51,11 +51,14 @@ def read(path: Path, file: File, wanted: Collection[str], everything: bool, scra
                     raise _ragged(file, int(numbers[stray.arg_max() or 0]), dialect.width, named)
             writer.write_batch(pa.record_batch([*batch.columns[: len(places)], pa.array(numbers)], schema=schema))
 
-    marks = marks_in(cell.strip() for row in dialect.sample for cell in row)
-    usual = None if dialect.delimiter == ";" or "," in marks else "."
-    decimal = next(iter(marks)) if len(marks) == 1 and (marks == {"."} or dialect.delimiter != ",") else usual
+    used = {find_column(name, dialect.header) for name in wanted}
+    marks = marks_in(cell.strip() for row in dialect.sample for at, cell in enumerate(row) if at in used)
+    clue = len(marks) == 1 and (marks == {"."} or dialect.delimiter != ",")
+    # A column that is not in use may be a list or a version number: it can raise a doubt, but not settle one.
+    doubt = dialect.delimiter == ";" or "," in marks_in(cell.strip() for row in dialect.sample for cell in row)
+    decimal = marks.pop() if clue else None if doubt else "."
     names = [dialect.header[place] for place in places]
-    return Table(pl.scan_parquet(spool, glob=False), names, columns, decimal=decimal, comma_groups=marks == {"."})
+    return Table(pl.scan_parquet(spool, glob=False), names, columns, decimal=decimal, clue=clue)
 
 
 def _sniff(path: Path, file: File, wanted: Collection[str]) -> Dialect:

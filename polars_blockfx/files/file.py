@@ -3,13 +3,14 @@
 import json
 import os
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Literal
 
 import polars as pl
 
 from polars_blockfx.errors import BlockfxError, check_choice, unknown
+from polars_blockfx.labels import label
 
 # What a column is wanted for, which decides how its text is read. A filter column is one that only `where` uses.
 Role = Literal["label", "outcome", "covariate", "filter"]
@@ -31,8 +32,8 @@ class File:
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None
     """A strftime pattern, such as "%d/%m/%Y"."""
-    missing: Sequence[str] = ()
-    """More spellings of a missing value."""
+    missing: Sequence[str | float] = ()
+    """More spellings of a missing value, or codes such as -99."""
     keep: Sequence[str] = ()
     """Usual spellings of missing, such as "NA", that are real labels in this file."""
     text: Sequence[str] = ()
@@ -47,8 +48,11 @@ class File:
 
     def __post_init__(self) -> None:
         for name in ("missing", "keep", "text"):
-            if isinstance(getattr(self, name), str):
-                object.__setattr__(self, name, (getattr(self, name),))
+            given = getattr(self, name)
+            words = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
+            object.__setattr__(self, name, tuple(map(label, words)))
+        derive = {name: [arms] if isinstance(arms, str) else list(arms) for name, arms in self.derive.items()}
+        object.__setattr__(self, "derive", derive)
         check_choice("label_case", self.label_case, ("raise", "merge", "keep"))
         if self.decimal is not None:
             check_choice("decimal mark", self.decimal, (".", ","))
@@ -58,6 +62,15 @@ class File:
             raise BlockfxError(
                 f"Deriving factors needs both {option('arm_column', 'arm')} and {option('derive', {'a': ['A', 'AB']})}."
             )
+
+    @property
+    def missing_words(self) -> list[str]:
+        return [str(word) for word in self.missing]
+
+    @property
+    def missing_codes(self) -> list[float]:
+        """Those that are numbers, which match however they are written or stored."""
+        return pl.Series(self.missing_words, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls().to_list()
 
     def __str__(self) -> str:
         return "standard input" if self.path == "-" else os.fspath(self.path)
@@ -77,7 +90,8 @@ class Table:
     untyped: Collection[str] = ()  # text that the file does not declare to be text
     value_labels: Mapping[str, Mapping[float, str]] = field(default_factory=dict)
     decimal: str | None = "."  # the mark to assume for a number like 1.234; None if the file gives no clue
-    comma_groups: bool = False  # whether a number like 1,234 is known to have a thousands separator
+    clue: bool = False  # whether other numbers in the file show that mark
+    numeric_cells: bool = False  # whether n0, n1, .. hold the cells that a workbook stores as numbers
 
     @classmethod
     def of(cls, frame: pl.LazyFrame, untyped: Collection[str] = ()) -> "Table":

@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_blockfx.errors import BlockfxError, first_line, listed, missing_extra, warn
 from polars_blockfx.files.columns import ANSWERS
-from polars_blockfx.files.file import File, Role, Table
+from polars_blockfx.files.file import File, Role, Table, option
 from polars_blockfx.labels import label
 
 SUFFIXES = (".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
@@ -41,9 +41,11 @@ def read(path: Path, file: File) -> Table:
     return replace(Table.of(frame.lazy()), value_labels=labels)
 
 
-def labelled(table: Table, column: str, name: str, role: Role) -> pl.Expr:
+def labelled(file: File, table: Table, column: str, name: str, role: Role) -> pl.Expr:
     """Labels in the order of their codes; but a measurement with a few labelled values stays a number."""
     code, labels = pl.col(column).cast(pl.Float64).fill_nan(None), table.value_labels[column]
+    absent = file.missing_codes + [value for value, text in labels.items() if text.strip() in file.missing_words]
+    code = pl.when(~code.is_in(absent)).then(code) if absent else code
     seen = table.frame.select(code.drop_nulls().unique().sort()).collect().to_series().to_list()
     known = {value: labels[value].strip() for value in seen if value in labels}
     if role == "outcome" and len(known) == len(seen) and all(text.lower() in ANSWERS for text in known.values()):
@@ -54,7 +56,7 @@ def labelled(table: Table, column: str, name: str, role: Role) -> pl.Expr:
         texts = _distinct({value: known.get(value, label(value)) for value in seen})
         return code.replace_strict(texts, default=None, return_dtype=pl.String).cast(pl.Enum(list(texts.values())))
     codes = listed(f"{label(value)} = {text!r}" for value, text in known.items())
-    warn(f"Column {name!r} was read by its numeric codes ({codes}). If a code means missing, recode it first.")
+    warn(f"Column {name!r} was read as codes ({codes}). If one means missing, pass {option('missing', ['CODE'])}.")
     return code
 
 

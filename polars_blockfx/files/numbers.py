@@ -8,6 +8,7 @@ import polars as pl
 GROUPERS = {".": ",' \u00a0\u202f\u2009\u2019", ",": ".' \u00a0\u202f\u2009\u2019"}
 # A number that carries a unit, a currency or a bound: never a category, and not ours to interpret.
 DECORATED = r"^[-+(<>~]?\s*[$€£¥]?\s*-?\d[\d.,' \u00a0\u202f]*\s*[%$€£¥)]?$"
+MEASURED = r"^[-+<>]?\s*\d[\d.,]*(\s?[\pL%/°]{1,6})?$"
 
 
 def pattern(mark: str) -> str:

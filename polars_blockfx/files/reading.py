@@ -41,7 +41,7 @@ def read_whole(file: File, wanted: Mapping[str, Role]) -> tuple[pl.DataFrame, pl
         if formats.format_of(paths[0]) == "duckdb":
             from polars_blockfx.files import databases
 
-            with databases.opened(paths[0], file, ()) as relation:
+            with databases.opened(paths[0], file, {}) as relation:
                 table = Table.of(relation.pl().lazy())
         else:
             table = _without_blank_rows(formats.read(paths, file, wanted, True, scratch))
@@ -90,6 +90,14 @@ def _without_blank_rows(table: Table) -> Table:
     return replace(table, frame=table.frame.filter(filled))
 
 
+def _without_missing(file: File, column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    if dtype.is_numeric() and file.missing_codes:
+        return pl.when(~column.cast(pl.Float64).is_in(file.missing_codes)).then(column)
+    if isinstance(dtype, pl.String | pl.Categorical | pl.Enum):
+        return pl.when(~column.cast(pl.String).is_in(file.missing_words)).then(column)
+    return column
+
+
 def _select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
     schema = table.frame.collect_schema()
     text = {fold(name) for name in file.text}
@@ -100,12 +108,17 @@ def _select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame
         if role != "filter" and taken.setdefault(column, name) != name:
             raise BlockfxError(f"{taken[column]!r} and {name!r} are the same column. Give each column one role.")
         if column in table.value_labels:
-            columns[name] = labelled(table, column, name, "label" if fold(name) in text else role)
+            columns[name] = labelled(file, table, column, name, "label" if fold(name) in text else role)
         elif column in table.untyped or fold(name) in text or (role == "outcome" and schema[column] == pl.String):
             columns[name] = TextColumn(file, table, column, name).typed(role, fold(name) in text)
         else:
             columns[name] = pl.col(column)
     frame = table.frame.select(expression.alias(name) for name, expression in columns.items())
+    if file.missing:
+        types = frame.collect_schema()
+        frame = frame.select(
+            _without_missing(file, pl.nth(at), dtype).alias(name) for at, (name, dtype) in enumerate(types.items())
+        )
     if file.arm_column is not None:
         arm = pl.nth(list(columns).index(file.arm_column))
         seen = frame.select(arm.unique()).collect(engine="streaming").to_series()

@@ -22,8 +22,11 @@ def read(path: Path, file: File, wanted: Collection[str]) -> Table:
         name = _sheet(book, file, wanted)
         text, errors = _cells(book, name, "string")
         floats, _ = _cells(book, name, "float")
+        stored, _ = _cells(book, name, "boolean")  # Not null where the cell is a number, and not text.
     except fastexcel.FastExcelError as error:
-        raise BlockfxError(f"Cannot read {file} as a workbook: {first_line(error)}. Save it again.") from error
+        raise BlockfxError(
+            f"Cannot read {file} as a workbook: {first_line(error)}. Save it again, or unzip it if it is an archive."
+        ) from error
     if text.is_empty():
         raise BlockfxError(f"Sheet {name!r} of {file} is empty. Name another: {option('sheet', 'NAME')}.")
     at, _ = find_header(_top(text), wanted)
@@ -33,8 +36,11 @@ def read(path: Path, file: File, wanted: Collection[str]) -> Table:
             warn(f"Column {names[column]!r} has a spreadsheet error in row {row + 1}; such cells were read as missing.")
             break
     columns = {f"c{index}": _in_full(*pair) for index, pair in enumerate(zip(text, floats, strict=True))}
-    frame = pl.DataFrame(columns).with_row_index(ROW, offset=1).slice(at + 1)
-    return Table(frame.lazy(), names, set(columns))
+    numbers = {
+        f"n{at}": each.set(flag.is_null(), None) for at, (each, flag) in enumerate(zip(floats, stored, strict=True))
+    }
+    frame = pl.DataFrame(columns | numbers).with_row_index(ROW, offset=1).slice(at + 1)
+    return Table(frame.lazy(), names, set(columns), numeric_cells=True)
 
 
 def _cells(book: Any, sheet: str, dtype: str, rows: int | None = None) -> tuple[pl.DataFrame, list[tuple[int, int]]]:

@@ -34,7 +34,13 @@ def enum_levels(sql_type: str) -> tuple[str, ...] | None:
 
 
 def to_polars(relation: DuckDBPyRelation) -> pl.DataFrame:
-    """A relation's rows, with each ENUM as an Enum."""
+    """A relation's rows, with each ENUM as an Enum and each INTERVAL, which Polars cannot import, as a Duration."""
+    intervals = [str(sql_type) == "INTERVAL" for sql_type in relation.types]
+    if any(intervals):
+        columns = (f"CAST(epoch(#{at}) * 1e6 AS BIGINT)" if it else f"#{at}" for at, it in enumerate(intervals, 1))
+        plain = to_polars(relation.project(", ".join(f"{column} AS c{at}" for at, column in enumerate(columns))))
+        parts = zip(plain.iter_columns(), intervals, relation.columns, strict=True)
+        return pl.DataFrame([(own.cast(pl.Duration("us")) if it else own).alias(name) for own, it, name in parts])
     frame = relation.pl()
     orders = [enum_levels(str(sql_type)) for sql_type in relation.types]
     return pl.DataFrame(
@@ -63,11 +69,7 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
                 return f"CASE WHEN {column} IS NOT NULL THEN coalesce(epoch({column}), CAST('inf' AS DOUBLE)) END"
             return f"CAST({column} AS {'VARCHAR' if kinds[name] == 'text' else 'DOUBLE'})"
 
-        def key(name: str) -> str:
-            # Polars has no type for an INTERVAL.
-            return measure(name) if types[name] == "INTERVAL" else f"#{place[name] + 1}"
-
-        columns = [f"{key(name)} AS {column}" for column, name in inputs.keys.items()]
+        columns = [f"#{place[name] + 1} AS {column}" for column, name in inputs.keys.items()]
         columns += [f"{measure(name)} AS {column}" for column, name in (inputs.outcomes | inputs.covariates).items()]
         self.frame = self.select(relation, columns)
 

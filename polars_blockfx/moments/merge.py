@@ -13,6 +13,7 @@ from polars_blockfx.labels import find_level, label
 from polars_blockfx.moments.spec import ROLE_NAMES
 from polars_blockfx.moments.table import OUTCOME, CellTable, Feature, gaps, in_order, pool, with_features
 
+ONE_TYPE = 'one type for it: cast it, or read files with File(..., text=["COLUMN"])'
 KIND_NAMES = {"number": "numeric", "seconds": "temporal", "level": "categorical"}
 
 
@@ -62,9 +63,7 @@ def _joint_features(left: CellTable, right: CellTable) -> tuple[Feature, ...]:
     for name in left.spec.covariates:
         kinds = sorted({KIND_NAMES[one.kind] for one in features if one.covariate == name and one.kind != "missing"})
         if len(kinds) > 1:
-            raise _incompatible(
-                f"covariate {name!r} is {kinds[0]} in one and {kinds[1]} in the other", "one type for it"
-            )
+            raise _incompatible(f"covariate {name!r} is {kinds[0]} in one and {kinds[1]} in the other", ONE_TYPE)
     limits.check_covariate_columns(Counter(feature.covariate for feature in features))
     return in_order(left.spec, features)
 
@@ -88,7 +87,7 @@ def _joint_key(name: str, left: pl.Series, right: pl.Series) -> pl.Series:
     elif all(dtype.is_numeric() for dtype in typed) or all(_same_clock(dtype, typed[0]) for dtype in typed):
         common = pl.concat([side.clear().to_frame() for side in sides], how="vertical_relaxed").dtypes[0]
     else:
-        raise _incompatible(f"column {name!r} is {typed[0]} in one and {typed[1]} in the other", "one type for it")
+        raise _incompatible(f"column {name!r} is {typed[0]} in one and {typed[1]} in the other", ONE_TYPE)
     joint = [
         side.cast(common, strict=False)
         if side.null_count() < side.len()
@@ -99,7 +98,7 @@ def _joint_key(name: str, left: pl.Series, right: pl.Series) -> pl.Series:
         new.n_unique() != old.n_unique() or new.null_count() != old.null_count()
         for new, old in zip(joint, sides, strict=True)
     ):
-        raise _incompatible(f"no type holds column {name!r} as both {left.dtype} and {right.dtype}", "one type for it")
+        raise _incompatible(f"no type holds column {name!r} as both {left.dtype} and {right.dtype}", ONE_TYPE)
     return pl.concat(joint)
 
 

@@ -88,13 +88,15 @@ def read(path: str | os.PathLike[str]) -> CellTable:
     try:
         if not _is_ours(local):
             raise BlockfxError(
-                f"{path} is not a moments file, as written by Moments.write_parquet or `blockfx moments`. To analyse "
-                "a file of rows, give its outcome and factors."
+                f"No outcome and factors were given, and {path} is not a moments file. To analyse rows, name them; "
+                "to analyse several moments files, merge them first."
             )
         content = local.read_bytes()
         frame, metadata = pl.read_parquet(content), pl.read_parquet_metadata(content)
     except (FileNotFoundError, PermissionError) as error:
-        raise BlockfxError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+        raise BlockfxError(
+            f"Cannot read {path}: {error.strerror}. Check the path; several moments files must be merged first."
+        ) from error
     except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise _damaged(path, first_line(error)) from error
     if METADATA_KEY not in metadata:

@@ -27,6 +27,7 @@ ADJUSTMENTS = {"holm": "Holm's", "bonferroni": "Bonferroni's", "bh": "Benjamini 
 @dataclass
 class Content:
     title: str
+    source: list[tuple[str, str]]
     layout: Layout
     result: Result
     notes: list[str]
@@ -72,7 +73,7 @@ def render(content: Content) -> str:
         content=content,
         options=options,
         spec=table.spec,
-        facts=facts + [fact for fact in effects.facts if fact[0] == "Compared"],
+        facts=content.source + facts + [fact for fact in effects.facts if fact[0] == "Compared"],
         left_out=[note for note in content.notes if note.startswith("Left out")],
         notes=[note for note in content.notes if not note.startswith("Left out")],
         effects=effects,

@@ -1,11 +1,10 @@
 """Polars reads "*" and "^x$" as patterns, even as the name of a Series. To every call they must be only names."""
 
-import duckdb
 import polars as pl
 import pytest
 
 import polars_blockfx as bfx
-from tests.support import assert_same, experiment
+from tests.support import assert_same, connect, experiment
 
 FRAME = experiment(sizes=(12, 14)).frame.with_columns(
     a=pl.Series(["z", "k"], dtype=pl.Enum(["z", "k"])).gather(experiment(sizes=(12, 14)).frame["a"]),
@@ -38,7 +37,7 @@ def design(n):
 CALLS = {
     "lazy by": lambda f, n, _: f.lazy().blockfx.effects(**columns(n), by=n("g")).collect(),
     "pandas": lambda f, n, _: bfx.effects(f.to_pandas(), **columns(n)),
-    "duckdb": lambda f, n, _: bfx.effects(duckdb.connect().from_arrow(f.to_arrow()), **columns(n), by=n("g")),
+    "duckdb": lambda f, n, _: bfx.effects(connect().from_arrow(f.to_arrow()), **columns(n), by=n("g")),
     "arm means": lambda f, n, _: bfx.fit(f, **columns(n)).arm_means(),
     "boundary": lambda f, n, _: bfx.fit(f, **columns(n)).region([n("a"), n("b")]).boundary(5),
     "moments": lambda f, n, _: bfx.moments(f, **columns(n)).to_polars()[:, 3:],

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import polars_blockfx as bfx
-from tests.support import ROOT, assert_same, assert_within_standard_errors, experiment
+from tests.support import ROOT, assert_same, assert_within_standard_errors, connect, experiment
 
 DATA = experiment(factors=3)
 ARGUMENTS = "'y', ['a', 'b', 'c'], blocks := ['site']"
@@ -14,7 +14,7 @@ ROW = pl.int_range(pl.len())
 
 def macros_only(frame):
     """A connection that knows the SQL file and nothing of Python's."""
-    connection = duckdb.connect()
+    connection = connect()
     connection.execute((ROOT / "sql" / "blockfx.sql").read_text())
     connection.from_arrow(frame.to_arrow()).create("t")
     return connection

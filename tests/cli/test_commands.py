@@ -100,7 +100,7 @@ def test_tables_fit_80_columns_with_their_numbers_whole(blockfx, monkeypatch, co
         (f"effects t.csv {FLAGS} --where \"site <> 'east' OR drug = 'active'\"", "pass --incomplete-blocks drop"),
         (f"effects t.csv {FLAGS} --where 'age >'", "Cannot use the condition"),
         (f"effects t.csv {FLAGS} --where 'site > 3'", "Cannot use the condition"),
-        ("effects t.csv --outcome site --factors drug", "pass --missing east"),
+        ("effects t.csv --outcome site --factors drug", "Recode it as numbers"),
         ("effects t.csv --outcome pressure", "such as --factors a,b"),
         ("effects t.csv", "not a moments file"),
         (f"effects t.csv {FLAGS} --derive a=b", "--arm-column arm and --derive a=A,AB"),
@@ -182,3 +182,24 @@ def test_the_real_process_reads_a_pipe_and_keeps_its_streams_apart():
     )
     assert_same(pl.read_parquet(done.stdout), EXPECTED)
     assert done.stderr.startswith(b"warning: Left out 1 row")
+
+
+def test_conditions_add_up_and_the_report_shows_them(blockfx):
+    flags = f"t.csv {FLAGS} --where 'age > 45' --where 'baseline < 170'"
+    expected = bfx.effects(FRAME.filter(pl.col("age") > 45, pl.col("baseline") < 170), **TRIAL_COLUMNS)
+    assert_same(table_of(blockfx(f"effects {flags} --format csv")), expected)
+    blockfx(f"report {flags} -o r.html")
+    assert "(age &gt; 45) AND (baseline &lt; 170)" in Path("r.html").read_text(encoding="utf-8")
+
+
+def test_merging_warns_of_a_copy_and_of_levels_in_another_case(blockfx):
+    FRAME.with_columns(pl.col("sex").str.to_lowercase()).write_csv("lower.csv")
+    for name in ("t", "lower"):
+        blockfx(f"moments {name}.csv {FLAGS} -o {name}.parquet")
+    shutil.copy("t.parquet", "copy.parquet")
+    assert "identical to t.parquet" in blockfx("merge t.parquet copy.parquet lower.parquet -o all.parquet").stderr
+    assert "differ only in case" in blockfx("effects all.parquet").stderr
+
+
+def test_sql_shows_an_interval(blockfx):
+    assert "1 day" in blockfx("sql 'SELECT INTERVAL 1 DAY AS d'").stdout

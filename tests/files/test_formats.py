@@ -1,3 +1,4 @@
+import datetime
 import gzip
 import sys
 
@@ -117,3 +118,45 @@ def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "fastexcel", None)
     with pytest.raises(bfx.BlockfxError, match=r"pip install .*\[files\]"):
         bfx.effects(tmp_path / "t.xlsx", **TRIAL_COLUMNS)
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.parquet", "t.ndjson", "t.duckdb", "t.sav"])
+def test_a_missing_code_works_in_every_format(tmp_path, name):
+    first = pl.col("patient") <= 2
+    frame = FRAME.with_columns(
+        pressure=pl.when(first).then(-99).otherwise("pressure"),
+        sex=pl.when(pl.col("patient") % 9 == 0).then(pl.lit("?")).otherwise("sex"),
+    )
+    path = tmp_path / name
+    if name == "t.duckdb":
+        database(path, frame)
+    elif name == "t.sav":
+        pyreadstat.write_sav(frame.to_pandas(), str(path), variable_value_labels={"pressure": {-99: "Refused"}})
+    else:
+        getattr(frame, f"write_{path.suffix[1:]}")(path)
+    fit = bfx.fit(bfx.File(path, missing=[-99, "?"]), **TRIAL_COLUMNS)
+    assert_same(fit.effects(), bfx.effects(frame.filter(~first), **TRIAL_COLUMNS))
+    assert any("'sex' is missing in 26 rows" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_cells_typed_as_text_do_not_change_how_a_workbooks_own_are_read(tmp_path, decimal):
+    y, days = [1.125, 2.125, 3.125, 1.25, 2.375, 4.125] * 2, [16, 3, 9, 1, 5, 20, 2, 7, 8, 30, 4, 6]
+    with xlsxwriter.Workbook(tmp_path / "t.xlsx", {"default_date_format": "d mmm yy"}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["a", "y", "x"])
+        for row, (value, day) in enumerate(zip(y, days, strict=True)):
+            sheet.write_row(
+                row + 1,
+                0,
+                [row % 2, "1,25" if row == 3 else value, datetime.date(2020, 1, day) if row else "16/01/2020"],
+            )
+    columns = {"outcome": "y", "factors": "a", "covariates": "x"}
+    expected = bfx.effects(pl.DataFrame({"a": [0, 1] * 6, "y": y, "x": days}), **columns)
+    assert_same(bfx.effects(bfx.File(tmp_path / "t.xlsx", decimal=decimal), **columns), expected)
+
+
+def test_a_yes_no_outcome_in_a_database(tmp_path):
+    high = FRAME.with_columns(pl.col("pressure") > 140)
+    database(tmp_path / "t.duckdb", high.with_columns(pl.col("pressure").replace_strict([False, True], ["No", "Yes"])))
+    assert_same(bfx.effects(tmp_path / "t.duckdb", **TRIAL_COLUMNS), bfx.effects(high, **TRIAL_COLUMNS))

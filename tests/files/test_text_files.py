@@ -213,3 +213,27 @@ def replaced(row, line):
 def test_a_broken_file_is_refused(analyse, content, message):
     with pytest.raises(bfx.BlockfxError, match=message):
         analyse(content)
+
+
+def test_an_unused_column_does_not_settle_the_decimal_mark(analyse):
+    frame = FRAME.with_columns(pressure=pl.Series([f"{v / 100:.3f}" for v in FRAME["pressure"]]), visits=pl.lit("1,2"))
+    with pytest.raises(bfx.BlockfxError, match="decimal mark or a thousands separator"):
+        analyse(frame.write_csv(separator="\t"))
+
+
+@pytest.mark.parametrize(
+    "written",
+    [pl.when(ROW % 5 < 2).then(pl.col("age").cast(pl.String)).otherwise(pl.lit("not done")), pl.format("{} kg", "age")],
+)
+def test_many_different_numbers_are_not_categories(analyse, written):
+    with pytest.raises(bfx.BlockfxError, match="not a number"):
+        analyse(FRAME.with_columns(age=written))
+
+
+def test_a_condition_does_not_miss_labels_in_another_case(analyse):
+    frame = FRAME.with_columns(ok=pl.when(ROW < 5).then(pl.lit("yes")).otherwise(pl.lit("Yes")))
+    with pytest.raises(bfx.BlockfxError, match="label_case="):
+        analyse(frame, where="ok = 'Yes'")
+    with pytest.raises(bfx.BlockfxError, match="merged into 'Yes'"):
+        analyse(frame, where="ok = 'yes'", label_case="merge")
+    assert_same(analyse(frame, where="ok = 'Yes'", label_case="merge"), EXPECTED)

@@ -3,14 +3,13 @@
 import datetime
 from dataclasses import dataclass, field
 
-import duckdb
 import numpy as np
 import polars as pl
 import pytest
 
 import polars_blockfx as bfx
 from polars_blockfx.moments import aggregate, polars_batches
-from tests.support import assert_same, assert_within_standard_errors, experiment
+from tests.support import assert_same, assert_within_standard_errors, connect, experiment
 
 ROW = pl.int_range(pl.len())
 DATA = experiment(sizes=(20, 30))
@@ -97,7 +96,7 @@ def cases():
 
 
 def by_sql(frame, columns):
-    connection = duckdb.connect()
+    connection = connect()
     bfx.register(connection)
     connection.register("t", frame.to_arrow())
     methods = bfx.compare(frame, **columns)["method"].unique(maintain_order=True)
@@ -129,7 +128,7 @@ ENGINES = {
     "pyarrow": lambda frame, columns: bfx.compare(frame.to_arrow(), **columns),
     "arrow stream": lambda frame, columns: bfx.compare(frame.to_arrow().to_reader(50), **columns),
     "pandas": lambda frame, columns: bfx.compare(frame.to_pandas(), **columns),
-    "duckdb": lambda frame, columns: bfx.compare(duckdb.connect().from_arrow(frame.to_arrow()), **columns),
+    "duckdb": lambda frame, columns: bfx.compare(connect().from_arrow(frame.to_arrow()), **columns),
     "registered sql": by_sql,
     "partitions": by_partitions,
 }
@@ -199,7 +198,7 @@ def test_every_engine_names_an_infinite_column(engine):
 
 def test_a_declared_order_survives_pandas_and_duckdb():
     frame = DATA.frame.with_columns(a=pl.Series(["z's", "a"], dtype=pl.Enum(["z's", "m", "a"])).gather(DATA.frame["a"]))
-    connection = duckdb.connect()
+    connection = connect()
     bfx.register(connection)
     connection.register("plain", frame.with_columns(pl.col("a").cast(pl.String)).to_arrow())
     connection.execute("CREATE TABLE t AS SELECT * REPLACE (a::ENUM('z''s', 'm', 'a') AS a) FROM plain")

@@ -4,7 +4,6 @@ import math
 import subprocess
 import sys
 
-import duckdb
 import polars as pl
 import pytest
 from polars.io.plugins import register_io_source
@@ -12,7 +11,7 @@ from polars.io.plugins import register_io_source
 import polars_blockfx as bfx
 from polars_blockfx.moments.duckdb_engine import DuckDBEngine
 from tests import spark_session
-from tests.support import ROOT, assert_same, experiment
+from tests.support import ROOT, assert_same, connect, experiment
 
 DATA = experiment()
 
@@ -49,7 +48,7 @@ def test_a_lazy_call_reports_bad_arguments_at_once_and_bad_data_at_collect():
 def test_only_moments_leave_duckdb_and_nothing_is_created(monkeypatch):
     fetched, fetch = [], DuckDBEngine.fetch
     monkeypatch.setattr(DuckDBEngine, "fetch", lambda *args: fetched.append(fetch(*args)) or fetched[-1])
-    connection = duckdb.connect()
+    connection = connect()
     connection.from_arrow(DATA.frame.to_arrow()).create("t")
     before = connection.sql("SHOW ALL TABLES").fetchall()
     bfx.compare(connection.table("t"), **DATA.columns)
@@ -60,7 +59,7 @@ def test_only_moments_leave_duckdb_and_nothing_is_created(monkeypatch):
 def test_a_relation_over_a_stream_is_refused_and_not_half_read():
     stream = experiment(sizes=(4000, 4000)).frame.to_arrow().to_reader(1000)
     with pytest.raises(bfx.BlockfxError, match="table first"):
-        bfx.effects(duckdb.connect().from_arrow(stream), **DATA.columns)
+        bfx.effects(connect().from_arrow(stream), **DATA.columns)
 
 
 def test_pandas_columns_that_are_not_used_may_hold_anything():
@@ -126,7 +125,7 @@ SQL_ASSUMPTIONS = {
 
 @pytest.mark.parametrize("assumption", SQL_ASSUMPTIONS)
 def test_what_is_assumed_of_duckdb(assumption):
-    assert duckdb.connect().sql(f"SELECT {SQL_ASSUMPTIONS[assumption]}").fetchall() == [(True,)]
+    assert connect().sql(f"SELECT {SQL_ASSUMPTIONS[assumption]}").fetchall() == [(True,)]
 
 
 @pytest.mark.parametrize("assumption", SQL_ASSUMPTIONS)
