@@ -9,6 +9,8 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
+import polars_blockfx as bfx
+
 ROOT = Path(__file__).parents[1]
 TRIAL = ROOT / "examples" / "trial.csv"
 TRIAL_COLUMNS = {
@@ -17,6 +19,9 @@ TRIAL_COLUMNS = {
     "blocks": "site",
     "covariates": ["baseline", "age", "sex"],
 }
+POLARS_1 = pl.__version__.startswith("1.")
+# Polars 1 wraps an error raised during `collect`.
+ERROR_AT_COLLECT = (bfx.BlockfxError, pl.exceptions.ComputeError) if POLARS_1 else bfx.BlockfxError
 METHODS = ["unadj", "adj", "cond", "cond2", "inter"]
 
 

@@ -40,6 +40,8 @@ class TextColumn:
             return self._labels(role)
         if role == "label":
             return self._numbered_labels()
+        if (clean := self._clean_numbers()) is not None:
+            return clean
         text = self.text
         plain = text.cast(pl.Float64, strict=False)
         values, floats, unsure, padded = self._count(
@@ -64,6 +66,16 @@ class TextColumn:
         if role == "outcome" or 2 * max(floats, numeric) > values or (role == "covariate" and measurements >= MANY):
             return self._numbers(values, role)
         return self._labels(role)
+
+    def _clean_numbers(self) -> pl.Expr | None:
+        """The common case, without the cost of regular expressions: each cell is empty or a plain number."""
+        if (self.file.decimal or self.table.decimal) != ".":
+            return None
+        raw = pl.col(self.column)
+        number = raw.cast(pl.Float64, strict=False)
+        padded = raw.str.starts_with("0") & (number >= 1)
+        (others,) = self._count(pl.when((number.is_null() & (raw != "")) | padded).then(True))
+        return None if others else number
 
     @property
     def _as_text(self) -> str:

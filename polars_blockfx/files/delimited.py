@@ -44,7 +44,7 @@ def read(path: Path, file: File, wanted: Collection[str], everything: bool, scra
     columns = [f"c{index}" for index in range(len(places))]
     spool = scratch / "columns.parquet"
     schema = pa.schema([*((column, pa.string()) for column in columns), (ROW, pa.int64())])
-    with pq.ParquetWriter(spool, schema, compression="none", write_statistics=False) as writer:
+    with pq.ParquetWriter(spool, schema, compression="none", use_dictionary=False, write_statistics=False) as writer:
         for batch, numbers in _batches(path, file, dialect, [*places, *range(named, dialect.width)]):
             for extra in batch.columns[len(places) :]:
                 if (stray := pl.Series(extra).str.strip_chars() != "").any():

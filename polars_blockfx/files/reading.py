@@ -86,6 +86,12 @@ def _condition(file: File) -> Iterator[None]:
 def _without_blank_rows(table: Table) -> Table:
     if not table.names or len(table.untyped) < len(table.names):
         return table
+    if (
+        not table.frame.select((pl.col("c0").str.strip_chars().fill_null("") == "").any())
+        .collect(engine="streaming")
+        .item()
+    ):
+        return table
     filled = pl.any_horizontal(pl.col(column).str.strip_chars() != "" for column in table.untyped)
     return replace(table, frame=table.frame.filter(filled))
 

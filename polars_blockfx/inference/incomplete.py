@@ -30,7 +30,7 @@ def report_incomplete(
     """Refuse one analysis that has incomplete blocks, or note that they were dropped."""
     (rows, arm, block, complete), names = entries, table.spec.blocks
     analysis = ledger.of_cell[rows[0]]
-    lacking = np.unique(block[~complete])
+    lacking = np.flatnonzero(np.bincount(block[~complete]))
     gaps = []
     for each in lacking[: BLOCKS_NAMED if complete.any() else 1]:
         row = int(rows[block == each][0])
@@ -44,7 +44,9 @@ def report_incomplete(
     if not complete.any() and ledger.notes[analysis]:
         found += " (after leaving out rows with missing values)"
 
-    found += _stray_level(factorial, np.bincount(arm, table.count[rows], factorial.arms), np.unique(block).size)
+    found += _stray_level(
+        factorial, np.bincount(arm, table.count[rows], factorial.arms), int(np.count_nonzero(np.bincount(block)))
+    )
 
     if not complete.any():
         if np.unique(arm).size == factorial.arms:

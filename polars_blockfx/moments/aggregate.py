@@ -75,8 +75,9 @@ def _first_plan(engine: Engine) -> tuple[Plan, int]:
 
 def _features(inputs: Inputs, survey: Mapping[str, Any]) -> tuple[Feature, ...]:
     spec = inputs.spec
-    if not spec.by:  # Groups may each have levels of their own; they are checked one by one later.
-        limits.check_arms({name: survey[f"{spec.key(name)}_distinct"] for name in spec.factors})
+    # Groups may each have levels of their own, so here only their average counts; each is checked in full later.
+    groups = math.prod(survey[f"{spec.key(name)}_distinct"] + 1 for name in spec.by)
+    limits.check_arms({name: survey[f"{spec.key(name)}_distinct"] // groups for name in spec.factors})
     features: set[Feature] = set()
     for column, name in inputs.covariates.items():
         kind = inputs.kinds[name]

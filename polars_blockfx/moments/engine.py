@@ -40,6 +40,11 @@ class Inputs:
         return {f"x{index}": name for index, name in enumerate(self.spec.covariates)}
 
     @property
+    def counted(self) -> list[str]:
+        """The keys whose distinct values a survey counts."""
+        return [self.spec.key(name) for name in self.spec.factors + self.spec.by]
+
+    @property
     def texts(self) -> list[str]:
         return [column for column, name in self.covariates.items() if self.kinds[name] == "text"]
 
@@ -135,7 +140,7 @@ class Engine(Protocol):
         """Summaries of the first `rows` rows (None: of all), in which NaN counts as missing.
 
         "rows"; "<column>_count" for each outcome and covariate; "<column>_mean", "_min" and "_max" for the numeric
-        ones; "<column>_levels", at most `most_levels` distinct values, for text; "<column>_distinct" for each factor.
+        ones; "<column>_levels", at most `most_levels` distinct values, for text; "<column>_distinct" for `counted`.
         """
 
     def count_cells(self) -> tuple[int, int]:

@@ -45,10 +45,7 @@ class PolarsEngine:
             numbers.min().name.suffix("_min"),
             numbers.max().name.suffix("_max"),
             *(pl.col(x).drop_nulls().unique().head(most_levels).implode().alias(f"{x}_levels") for x in inputs.texts),
-            *(
-                pl.col(k).drop_nulls().n_unique().alias(f"{k}_distinct")
-                for k in map(inputs.spec.key, inputs.spec.factors)
-            ),
+            *(pl.col(k).drop_nulls().n_unique().alias(f"{k}_distinct") for k in inputs.counted),
         ]
         frame, engine = self.frame, self._engine
         if rows is not None:

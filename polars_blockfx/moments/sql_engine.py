@@ -57,7 +57,7 @@ class SqlEngine(ABC, Generic[Frame]):
                 f"count({column}) AS {column}_count",
                 f"{self.distinct(column, most_levels)} AS {column}_levels",
             ]
-        summaries += [f"count(DISTINCT {key}) AS {key}_distinct" for key in map(inputs.spec.key, inputs.spec.factors)]
+        summaries += [f"count(DISTINCT {key}) AS {key}_distinct" for key in inputs.counted]
         frame = self.frame if rows is None else self.head(self.frame, rows)
         return self.fetch(self.group(frame, [], summaries)).rename({"n": "rows"}).row(0, named=True)
 

@@ -127,7 +127,7 @@ def _table(frame: pl.DataFrame, description: dict[str, Any]) -> CellTable:
     spec = Spec(**{role: tuple(names) for role, names in description["spec"].items()})
     features = tuple(Feature(**feature) for feature in description["features"])
     *keys, outcome, count, left_out, means, products = frame.get_columns()
-    numbered = outcome.alias(OUTCOME).cast(pl.Enum(spec.outcomes)).to_physical().cast(pl.Int32)
+    numbered = outcome.alias(OUTCOME).cast(pl.String).cast(pl.Enum(spec.outcomes)).to_physical().cast(pl.Int32)
     width = len(features) + 1
     return CellTable(
         spec,

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import polars_blockfx as bfx
-from tests.support import assert_same, connect, experiment
+from tests.support import POLARS_1, assert_same, connect, experiment
 
 FRAME = experiment(sizes=(12, 14)).frame.with_columns(
     a=pl.Series(["z", "k"], dtype=pl.Enum(["z", "k"])).gather(experiment(sizes=(12, 14)).frame["a"]),
@@ -21,7 +21,8 @@ def columns(n):
 
 def from_file(frame, n, path):
     frame.write_csv(path / "t.csv")
-    return bfx.effects(bfx.File(path / "t.csv", where="1 = 1"), **columns(n))
+    # The SQL of Polars 1 cannot filter a frame that has such names.
+    return bfx.effects(bfx.File(path / "t.csv", where=None if POLARS_1 else "1 = 1"), **columns(n))
 
 
 def stored(frame, n, path):

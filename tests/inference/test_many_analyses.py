@@ -134,6 +134,7 @@ def test_a_million_blocks_work():
     ("change", "message"),
     [
         ({"factors": "x0"}, "limit of 4,096 arms: 'x0'"),
+        ({"factors": "x0", "by": "a"}, "limit of 4,096 arms: 'x0'"),
         ({"factors": "a", "covariates": "id"}, "limit of 512 columns: 'id'"),
         ({"factors": "a", "blocks": "id", "covariates": [f"x{j}" for j in range(10)]}, "would hold .* the limit is"),
     ],

@@ -9,7 +9,7 @@ import pytest
 
 import polars_blockfx as bfx
 from polars_blockfx.moments import aggregate, polars_batches
-from tests.support import assert_same, assert_within_standard_errors, connect, experiment
+from tests.support import ERROR_AT_COLLECT, assert_same, assert_within_standard_errors, connect, experiment
 
 ROW = pl.int_range(pl.len())
 DATA = experiment(sizes=(20, 30))
@@ -192,7 +192,7 @@ def test_spark_agrees_on_several_outcomes_and_groups(spark):
 @pytest.mark.parametrize("engine", [name for name in ENGINES if name != "registered sql"])
 def test_every_engine_names_an_infinite_column(engine):
     frame = DATA.frame.with_columns(x1=pl.when(ROW == 9).then(float("inf")).otherwise("x1"))
-    with pytest.raises(bfx.BlockfxError, match="'x1' has an infinite"):
+    with pytest.raises(ERROR_AT_COLLECT, match="'x1' has an infinite"):
         ENGINES[engine](frame, DATA.columns)
 
 

@@ -11,7 +11,7 @@ from polars.io.plugins import register_io_source
 import polars_blockfx as bfx
 from polars_blockfx.moments.duckdb_engine import DuckDBEngine
 from tests import spark_session
-from tests.support import ROOT, assert_same, connect, experiment
+from tests.support import ERROR_AT_COLLECT, ROOT, assert_same, connect, experiment
 
 DATA = experiment()
 
@@ -41,7 +41,7 @@ def test_a_lazy_call_reports_bad_arguments_at_once_and_bad_data_at_collect():
     with pytest.raises(bfx.BlockfxError, match="Unknown column"):
         DATA.frame.lazy().blockfx.effects("why", factors="a")
     result = DATA.frame.lazy().filter(a=0).blockfx.effects("y", factors="a")
-    with pytest.raises(bfx.BlockfxError, match="one level"):
+    with pytest.raises(ERROR_AT_COLLECT, match="one level"):
         result.collect()
 
 
