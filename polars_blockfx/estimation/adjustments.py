@@ -123,17 +123,22 @@ class _PooledFit:
 
     def leverage(self) -> FloatArray:
         half = self.basis.matrix[:, None] @ self.root
-        return self.weights * self._covariate_traces(half @ half.mT)
+        return self._weighted_traces(half @ half.mT)
 
     def slope_weight(self, white_imbalance: FloatArray) -> FloatArray:
         direction = apply(self.root, apply(self.root.mT, white_imbalance)) @ self.basis.matrix.mT
-        return self.weights**2 * np.maximum(self._covariate_traces(outer(direction)), 0)
+        weighted = self._weighted_traces(outer(direction))
+        weighted *= self.weights
+        return np.maximum(weighted, 0, out=weighted)
 
-    def _covariate_traces(self, matrix: FloatArray) -> FloatArray:
+    def _weighted_traces(self, matrix: FloatArray) -> FloatArray:
+        """w_mq trace(matrix @ Sxx_mq)."""
         width = matrix.shape[-1] + 1
         padded = np.zeros((*matrix.shape[:-2], width, width))
         padded[..., 1:, 1:] = matrix
-        return self.cells.traces(padded)
+        traces = self.cells.traces(padded)
+        traces *= self.weights
+        return traces
 
 
 def _guarded_root(white: FloatArray, scale: FloatArray, basis: Basis) -> tuple[FloatArray, BoolArray]:

@@ -55,6 +55,9 @@ def arm_means(cells: Cells, adjustment: Adjustment, small_sample: bool) -> ArmMe
         if adjustment.slope_loadings is not None:
             loadings.append(adjustment.slope_loadings(residual))
 
+    # In place: with millions of cells, fresh memory costs more than the arithmetic.
+    per_dof = np.maximum(dof, 1, out=residual)
+    np.divide(own, per_dof, out=per_dof)
     return ArmMeans(
         centre=np.vecdot(cells.share, cells.block_outcome)[:, 0],
         offsets=np.vecdot(cells.share, adjustment.means),
@@ -62,7 +65,7 @@ def arm_means(cells: Cells, adjustment: Adjustment, small_sample: bool) -> ArmMe
         loadings=np.concatenate(loadings, axis=-1),
         between=between,
         between_dof=between_dof,
-        instability=np.vecdot(own, own / np.maximum(dof, 1)),
+        instability=np.vecdot(own, per_dof),
         dof=total_dof,
         resolution=(4 * np.finfo(np.float64).eps * cells.magnitude[:, 0]) ** 2 / cells.size,
         small_sample=small_sample,

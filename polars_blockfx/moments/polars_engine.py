@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Literal
 
 import polars as pl
@@ -70,9 +71,20 @@ class PolarsEngine:
         sums += [(z[i] * z[j]).sum().alias(f"s{i}_{j}") for i, j in plan.products]
         if plan.pivots is None:
             sums += [pl.col(f"p{index}").first() for index in plan.values]
-        return Sums.from_frame(
-            plan, rows.group_by(plan.keys).agg(pl.len().alias("n"), *sums).collect(engine=self._engine)
-        )
+        return Sums.from_frame(plan, self._group(rows, plan.keys, [pl.len().alias("n"), *sums]))
+
+    def _group(self, rows: pl.LazyFrame, keys: list[str], sums: list[pl.Expr]) -> pl.DataFrame:
+        """With millions of cells, short keys save a third of the time. The cast is strict, so none can be merged."""
+        inputs = self.inputs
+        wide = [key for key, name in inputs.keys.items() if self.types[name] == pl.Int64]
+        if wide and self._engine == "streaming":
+            short = (
+                pl.col(key).cast(pl.Int8 if inputs.keys[key] in inputs.spec.factors else pl.Int32) for key in wide
+            )
+            with suppress(pl.exceptions.InvalidOperationError):
+                cells = rows.with_columns(short).group_by(keys).agg(sums).collect(engine="streaming")
+                return cells.with_columns(pl.col(wide).cast(pl.Int64))
+        return rows.group_by(keys).agg(sums).collect(engine=self._engine)
 
     def terms(self, plan: Plan, stack: bool = True) -> pl.LazyFrame:
         """A row for each row and outcome: the plan's keys, its terms z0.. and, if it gave no pivots, the cell's p0.."""

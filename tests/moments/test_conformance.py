@@ -88,6 +88,7 @@ def cases():
                 (pl.col("x1") * 20).cast(pl.Int8),
             )
         ),
+        "huge labels": Case(frame.with_columns(pl.col("site") * 2**32, pl.col("a") * 2**16)),
         "decimal": Case(frame.with_columns(pl.col("y").cast(pl.Decimal(12, 3)), pl.col("x0").cast(pl.Float32))),
         "awkward names": awkward(),
         "offset": Case(gappy.with_columns(pl.col("y", "x0", "x1") + 1e9), without_offsets=gappy),
