@@ -78,9 +78,7 @@ class PolarsEngine:
         inputs = self.inputs
         wide = [key for key, name in inputs.keys.items() if self.types[name] == pl.Int64]
         if wide and self._engine == "streaming":
-            short = (
-                pl.col(key).cast(pl.Int8 if inputs.keys[key] in inputs.spec.factors else pl.Int32) for key in wide
-            )
+            short = (pl.col(key).cast(pl.Int8 if inputs.keys[key] in inputs.spec.factors else pl.Int32) for key in wide)
             with suppress(pl.exceptions.InvalidOperationError):
                 cells = rows.with_columns(short).group_by(keys).agg(sums).collect(engine="streaming")
                 return cells.with_columns(pl.col(wide).cast(pl.Int64))
