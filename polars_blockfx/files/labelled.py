@@ -1,5 +1,6 @@
 """Stata, SPSS and SAS files, whose numeric codes may carry value labels."""
 
+import os
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,6 +11,7 @@ import polars as pl
 from polars_blockfx.errors import BlockfxError, first_line, listed, missing_extra, warn
 from polars_blockfx.files.columns import ANSWERS
 from polars_blockfx.files.file import File, Role, Table, option
+from polars_blockfx.files.truncation import check_whole
 from polars_blockfx.labels import label
 
 SUFFIXES = (".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
@@ -24,11 +26,13 @@ def read(path: Path, file: File) -> Table:
         frame = polars_readstat.scan_readstat(str(path), preserve_order=True).collect()
         metadata = polars_readstat.ScanReadstat(str(path)).metadata
         # SAS keeps value labels in a catalog beside the data.
-        catalogs = [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]
+        given = Path(os.fspath(file.path).removesuffix(".gz")).expanduser()
+        catalogs = [given.with_suffix(".sas7bcat"), given.with_name("formats.sas7bcat")]
         catalog = next((each for each in catalogs if "columns" in metadata and each.exists()), None)
         formats = polars_readstat.read_sas7bcat(catalog) if catalog else {}
-    except (Exception, pl.exceptions.PanicException) as error:  # The reader has no error type of its own.
+    except Exception as error:  # The reader has no error type of its own.
         raise BlockfxError(f"Cannot read {file}: {first_line(error)}. Export it again.") from error
+    check_whole(path, file, metadata)
 
     labels = {}
     for variable in metadata.get("variables") or metadata.get("columns") or []:

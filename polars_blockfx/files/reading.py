@@ -58,7 +58,10 @@ def _scratch(file: File) -> Iterator[Path]:
     try:
         with tempfile.TemporaryDirectory(prefix="blockfx-", ignore_cleanup_errors=True) as folder:
             yield Path(folder)
-    except (OSError, pl.exceptions.PolarsError) as error:
+    except BaseException as error:
+        # A reader written in Rust may panic on a damaged file, and each has a PanicException class of its own.
+        if not isinstance(error, OSError | pl.exceptions.PolarsError) and type(error).__name__ != "PanicException":
+            raise
         cause = getattr(error, "strerror", None) or first_line(error)
         raise BlockfxError(f"Cannot read {file}: {cause}. Check that it is whole and readable.") from error
 

@@ -1,6 +1,7 @@
 import datetime
 import gzip
 import sys
+from pathlib import Path
 
 import duckdb
 import polars as pl
@@ -42,6 +43,25 @@ def partitioned(path):
     (path / "_SUCCESS").touch()
 
 
+def fixture(name, path):
+    """The example trial in formats that no test dependency writes, saved by ReadStat, xlwt and odfpy."""
+    path.write_bytes(gzip.decompress((Path(__file__).parents[1] / "fixtures" / f"{name}.gz").read_bytes()))
+
+
+def sas(path):
+    fixture("trial.sas7bdat", path)
+    fixture("formats.sas7bcat", path.with_name("formats.sas7bcat"))
+
+
+def gzipped_sas(path):
+    sas(path)
+    path.write_bytes(gzip.compress(path.read_bytes()))
+
+
+def stata(path, version=15):
+    pyreadstat.write_dta(CODED.to_pandas(), str(path), variable_value_labels=LABELS, version=version)
+
+
 WRITERS = {
     "t[1].parquet": FRAME.rename(str.upper).write_parquet,
     "folder": partitioned,
@@ -52,9 +72,14 @@ WRITERS = {
     "t.ndjson.gz": lambda path: path.write_bytes(gzip.compress(FRAME.write_ndjson().encode())),
     "t.duckdb": database,
     "t.xlsx": lambda path: workbook(path, {"Notes": pl.DataFrame({"about": ["text"]}), "Data": FRAME}),
-    "t.dta": lambda path: pyreadstat.write_dta(CODED.to_pandas(), str(path), variable_value_labels=LABELS),
+    "t.xls": lambda path: fixture("trial.xls", path),
+    "t.ods": lambda path: fixture("trial.ods", path),
+    "t.dta": stata,
+    "old.dta": lambda path: stata(path, version=10),
     "t.sav": lambda path: pyreadstat.write_sav(CODED.to_pandas(), str(path), variable_value_labels=LABELS),
     "t.xpt": lambda path: pyreadstat.write_xport(FRAME.to_pandas(), str(path)),
+    "t.sas7bdat": sas,
+    "t.sas7bdat.gz": gzipped_sas,
 }
 
 
@@ -64,11 +89,20 @@ def test_every_format_gives_the_same_table(tmp_path, name):
     assert_same(bfx.effects(tmp_path / name, **TRIAL_COLUMNS), EXPECTED)
 
 
-@pytest.mark.parametrize("name", ["t[1].parquet", "t.arrow", "t.ndjson", "t.duckdb", "t.xlsx", "t.dta", "t.sav"])
+@pytest.mark.parametrize("name", [name for name in WRITERS if name != "folder"])
 def test_a_truncated_file_is_refused(tmp_path, name):
     WRITERS[name](path := tmp_path / name)
-    path.write_bytes(path.read_bytes()[: min(path.stat().st_size * 2 // 3, 9001)])
-    with pytest.raises(bfx.BlockfxError, match=r"read"):
+    whole = path.read_bytes()
+    for size in (len(whole) * 2 // 3 + 1, len(whole) - 80):
+        path.write_bytes(whole[:size])
+        with pytest.raises(bfx.BlockfxError, match=r"(Cannot|could not) read|is truncated"):
+            bfx.effects(path, **TRIAL_COLUMNS)
+
+
+def test_a_transport_file_of_several_data_sets_is_refused(tmp_path):
+    WRITERS["t.xpt"](path := tmp_path / "t.xpt")
+    path.write_bytes(path.read_bytes() + path.read_bytes()[240:])  # All but the library's own header, again.
+    with pytest.raises(bfx.BlockfxError, match="holds 2 data sets"):
         bfx.effects(path, **TRIAL_COLUMNS)
 
 
