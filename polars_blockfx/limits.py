@@ -8,6 +8,8 @@ from polars_blockfx.errors import BlockfxError, listed
 MAX_ARMS = 4096
 MAX_COVARIATE_COLUMNS = 512
 MAX_MOMENT_VALUES = 250_000_000
+# Degrees of freedom take the outcome's fourth power, which must stay within the range of a float.
+OUTCOME_SIZES = (1e-50, 1e50)
 
 
 def check_arms(levels: Mapping[str, int]) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polars_blockfx.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.arrays import BoolArray, FloatArray, IntArray, ratio
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.linalg import apply, diagonal, inverse_root, outer, root
 from polars_blockfx.estimation.small_blocks import SmallBlocks, block_by_arm_products
@@ -20,6 +20,7 @@ class Adjustment:
     means: FloatArray  # (B, Q, M), adjusted cell means less their block's mean outcome
     rss: FloatArray  # (B, Q, M), residual sums of squares
     loadings: FloatArray | None = None  # a term of the paper's own covariance
+    flat: IntArray | int = 0  # (B,), how many of the method's fits found no variation in some covariate
     # The rest serves the small-sample correction alone.
     leverage: FloatArray | float = 0.0  # (B, Q, M), degrees of freedom that each cell spends on slopes
     slope_weight: FloatArray | float = 0.0  # (B, Q, M), times a cell's residual variance: its slope term
@@ -41,7 +42,7 @@ def adj(cells: Cells, basis: Basis) -> Adjustment:
     fit = _PooledFit.of(cells, basis, (1 - cells.propensity) * cells.slope_weight)
     means, rss = _residuals(cells, fit.slopes)
     slope_weight = fit.slope_weight(cells.imbalance @ basis.matrix)
-    return Adjustment(means, rss, leverage=fit.leverage(), slope_weight=slope_weight)
+    return Adjustment(means, rss, flat=fit.flat, leverage=fit.leverage(), slope_weight=slope_weight)
 
 
 def cond(cells: Cells, basis: Basis) -> Adjustment:
@@ -64,6 +65,7 @@ def cond2(cells: Cells, basis: Basis) -> Adjustment:
         means + fit.white_slopes @ common[..., None],
         rss,
         loadings=fit.white_slopes @ common_root,
+        flat=fit.flat,
         leverage=fit.leverage(),
         slope_weight=fit.slope_weight(imbalance - common[:, None]),
     )
@@ -76,10 +78,12 @@ def inter(cells: Cells, basis: Basis) -> Adjustment:
     half = white @ half
     explained = apply(half.mT, products[..., 0, 1:])
     distance = apply(half.mT, cells.deviation[:, :, 1:].mT)
+    rank = kept.sum(axis=-1)
     return Adjustment(
         cells.deviation[:, :, 0] - (distance * explained).sum(axis=-1),
         _without_rounding(products[..., 0, 0] - (explained**2).sum(axis=-1), cells),
-        leverage=kept.sum(axis=-1),
+        flat=(rank < basis.rank[:, None, None]).sum(axis=(1, 2)),
+        leverage=rank,
         slope_weight=cells.share**2 * (distance**2).sum(axis=-1),
     )
 
@@ -107,6 +111,7 @@ class _PooledFit:
     weights: FloatArray  # (B, Q, M)
     root: FloatArray  # (B, Q, p, p), R R' = A^-1 in whitened coordinates
     white_slopes: FloatArray  # (B, Q, p)
+    flat: IntArray  # (B,)
 
     @classmethod
     def of(cls, cells: Cells, basis: Basis, weights: FloatArray, shared: bool = False) -> "_PooledFit":
@@ -114,8 +119,9 @@ class _PooledFit:
         if shared:
             pooled, scale = pooled.sum(axis=1, keepdims=True), scale.sum(axis=1, keepdims=True)
         white = basis.matrix[:, None]
-        half, _ = _guarded_root(white.mT @ pooled[..., 1:, 1:] @ white, scale, basis)
-        return cls(cells, basis, weights, half, apply(half, apply((white @ half).mT, pooled[..., 0, 1:])))
+        half, kept = _guarded_root(white.mT @ pooled[..., 1:, 1:] @ white, scale, basis)
+        slopes = apply(half, apply((white @ half).mT, pooled[..., 0, 1:]))
+        return cls(cells, basis, weights, half, slopes, (kept.sum(axis=-1) < basis.rank[:, None]).sum(axis=1))
 
     @property
     def slopes(self) -> FloatArray:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_blockfx.arrays import FloatArray, ratio
+from polars_blockfx.arrays import FloatArray, IntArray, ratio
 from polars_blockfx.estimation.adjustments import Adjustment
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.small_blocks import SmallBlocks, between_loadings, effective_dof, lone_variances
@@ -26,6 +26,7 @@ class ArmMeans:
     instability: FloatArray  # (B, Q), the sum of v^2 / dof over the cell variances v of each arm
     dof: FloatArray  # (B,), all the residual degrees of freedom
     resolution: FloatArray  # (B,), a variance below this is rounding error
+    flat: IntArray | int  # (B,), as in `Adjustment`
     small_sample: bool
 
 
@@ -68,6 +69,7 @@ def arm_means(cells: Cells, adjustment: Adjustment, small_sample: bool) -> ArmMe
         instability=np.vecdot(own, per_dof),
         dof=total_dof,
         resolution=(4 * np.finfo(np.float64).eps * cells.magnitude[:, 0]) ** 2 / cells.size,
+        flat=adjustment.flat,
         small_sample=small_sample,
     )
 

@@ -12,7 +12,9 @@ from polars_blockfx.estimation.whitening import Basis, whiten
 from polars_blockfx.inference.layout import Batch, Layout
 from polars_blockfx.inference.method_notes import (
     check_categories,
+    check_outcome_size,
     note_covariates,
+    note_flat_fits,
     note_small_blocks,
     note_zero_errors,
     why_auto,
@@ -46,6 +48,7 @@ def analyse(layout: Layout, every_method: bool = False) -> Sequence[Result]:
 
 
 def _analyse(layout: Layout, batch: Batch, every_method: bool) -> Iterator[Result]:
+    check_outcome_size(layout, batch)
     basis, ledger = whiten(batch.cells), layout.ledger
     if every_method or layout.options.method != "unadj":
         check_categories(layout, batch)
@@ -55,6 +58,7 @@ def _analyse(layout: Layout, batch: Batch, every_method: bool) -> Iterator[Resul
         chosen = wanted & ~ledger.refused[batch.analyses]
         for members, arms in estimate(batch.cells, basis, method, layout.options.small_sample, chosen):
             if not every_method:
+                note_flat_fits(layout, batch.analyses[members], method, arms)
                 note_zero_errors(layout, batch.design.factorial, batch.analyses[members], arms)
             yield Result(batch, members, method, arms)
 

@@ -89,6 +89,14 @@ def note_small_blocks(layout: Layout, batch: Batch, basis: Basis) -> None:
             layout.ledger.note(analysis, text)
 
 
+def note_flat_fits(layout: Layout, analyses: IntArray, method: str, arms: ArmMeans) -> None:
+    flat = np.broadcast_to(arms.flat, analyses.shape)
+    for member in np.flatnonzero(flat):
+        where = counted(int(flat[member]), "cell" if method == "inter" else "arm")
+        text = f"In {where}, some covariate or level is constant or collinear, so slopes there use a pseudo-inverse."
+        layout.ledger.note(analyses[member], text)
+
+
 def note_zero_errors(layout: Layout, factorial: Factorial, analyses: IntArray, arms: ArmMeans) -> None:
     if (arms.variances > arms.resolution[:, None]).all():
         return
@@ -114,6 +122,16 @@ def _units_with(batch: Batch, indicators: list[int]) -> FloatArray:
     """How many units have each of the indicator columns, shape (B, indicators)."""
     cells = batch.cells
     return np.asarray(np.rint(np.einsum("bqm,bqwm->bw", cells.count, cells.mean[:, :, np.add(indicators, 1)])))
+
+
+def check_outcome_size(layout: Layout, batch: Batch) -> None:
+    size, (least, most) = batch.cells.magnitude[:, 0], limits.OUTCOME_SIZES
+    for member in np.flatnonzero((size > most) | ((size > 0) & (size < least))):
+        layout.ledger.refuse(
+            batch.analyses[member],
+            f"The outcome's values are about {size[member]:.0e} in size, outside the limits of {least:.0e} to "
+            f"{most:.0e}. Rescale it; or, if an extreme value is a code for missing, make that null.",
+        )
 
 
 def check_categories(layout: Layout, batch: Batch) -> None:

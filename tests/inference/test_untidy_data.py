@@ -16,6 +16,14 @@ def without(column, rows, value=None):
     return pl.when(ROW.is_in(rows)).then(value).otherwise(column).alias(column)
 
 
+@pytest.mark.parametrize(("method", "where"), [("inter", "In 3 cells"), ("adj", "In 1 arm"), ("cond2", "In 1 arm")])
+def test_a_covariate_that_is_flat_in_some_cells_is_noted(method, where):
+    frame = experiment(blocks=3, sizes=(8, 14)).frame
+    flat = frame.with_columns(x1=pl.when(a=0, b=0).then(0.5).otherwise("x1"))
+    assert any(note.startswith(where) for note in bfx.fit(flat, **COLUMNS, method=method).notes)
+    assert not any("pseudo-inverse" in note for note in bfx.fit(frame, **COLUMNS, method=method).notes)
+
+
 def test_rows_without_an_outcome_a_factor_or_a_block_are_left_out_and_counted():
     frame = FRAME.with_columns(without("y", [0, 1]), without("a", [2], float("nan")), without("site", [3]))
     frame = frame.with_columns(without("y", [4], float("nan")), without("x0", [0], float("inf")))
@@ -157,6 +165,8 @@ def test_expressions_and_selectors_stand_for_columns():
         (FRAME.with_columns(without("y", [7], float("inf"))), {}, "'y' has an infinite"),
         (FRAME.with_columns(without("x1", [7], float("-inf"))), {}, "'x1' has an infinite"),
         (FRAME.with_columns(without("site", [7], float("inf"))), {}, "'site' has an infinite"),
+        (FRAME.with_columns(without("y", [7], 1e99)), {}, "outside the limits.*code for missing"),
+        (FRAME.with_columns(pl.col("y") * 1e-90), {}, "outside the limits.*Rescale"),
         (FRAME.filter(pl.col("a") == pl.col("b")), {}, "incomplete or fractional"),
         (FRAME.with_columns(without("a", [0], 11)), {}, "Level '11' of 'a' has only 1 row"),
         (FRAME.with_columns(a=ROW), {}, "'a' has .* looks like an identifier"),
