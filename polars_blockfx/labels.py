@@ -13,6 +13,7 @@ from polars_blockfx.errors import BlockfxError, listed, warn
 
 # In order of precedence, for a factor that has several of them.
 REFERENCE_WORDS = ("control", "placebo", "none", "no", "off", "absent", "false", "low", "-")
+MANY_LEVELS = 15
 
 
 def label(value: object) -> str:
@@ -81,6 +82,17 @@ def warn_of_similar_labels(name: str, column: pl.Series) -> None:
         )
     if (folded == "").any():
         warn(f"Column {name!r} has a blank label, treated as a real one. If it means missing, make it null.")
+
+
+def warn_of_numbers_as_text(covariate: str, levels: pl.Series) -> None:
+    """Codes often have leading zeros, and are seldom so many."""
+    levels = levels.drop_nulls().str.strip_chars()
+    measured = levels.str.contains(r"^[-+]?\d+([.,]\d+)?$|^\d{4}-\d\d-\d\d")
+    if measured.sum() >= MANY_LEVELS and not levels.str.contains(r"^0\d").any():
+        warn(
+            f"Covariate {covariate!r} is text, so its {levels.len():,} different numbers or dates were taken as "
+            "categories. If they are measurements, convert the column."
+        )
 
 
 def number_rows(columns: Iterable[pl.Series], start: IntArray) -> IntArray:

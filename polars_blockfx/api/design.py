@@ -24,7 +24,6 @@ from polars_blockfx.inference.layout import Layout
 from polars_blockfx.inference.options import FitOptions, LayoutOptions, Options, check_keywords
 from polars_blockfx.moments.aggregate import aggregate, all_features
 from polars_blockfx.moments.polars_engine import PolarsEngine
-from polars_blockfx.moments.sources import as_polars
 from polars_blockfx.moments.spec import Columns, Request
 
 PotentialOutcomes = Sequence[str | pl.Expr] | Mapping[Any, str | pl.Expr]
@@ -54,15 +53,10 @@ def assign(
         raise BlockfxError(
             "Covariates affect an assignment only by rerandomization. Pass rerandomize=0.01, or leave them out."
         )
-    if (file := inputs.as_file(data)) is None:
-        whole = typed = as_polars(data).collect()
-    else:
-        from polars_blockfx.files.reading import read_whole
-
-        whole, typed = read_whole(file, inputs.roles_of(request))
-    check_new_columns(factorial, whole.columns)
-    scheme = _scheme(typed.lazy() if typed.width else whole.lazy(), request, factorial, shares)
-    return whole.hstack(assignment.assign(scheme, seed, rerandomize))
+    whole = inputs.whole(data, request)
+    check_new_columns(factorial, whole.frame.columns)
+    scheme = _scheme(whole.wanted.lazy(), request, factorial, shares)
+    return whole.frame.hstack(assignment.assign(scheme, seed, rerandomize))
 
 
 def check_new_columns(factorial: Factorial, columns: Sequence[str]) -> None:
@@ -112,23 +106,31 @@ def randomization_test(
     covariates: Columns | None = None,
     draws: int = 10_000,
     rerandomize: float | None = None,
+    balance_on: Columns | None = None,
     seed: int | None = None,
     **options: Unpack[FitOptions],
 ) -> pl.DataFrame:
     """Fisher's test of no effect on any unit: |t| for each term, and the Wald statistic in a last, joint row.
 
-    Exact if there are at most `draws` assignments. Give `rerandomize` and the covariates as they went to `assign`.
+    Exact if there are at most `draws` assignments. Give `rerandomize` as it went to `assign`, and the covariates that
+    it balanced as `balance_on` if they are not the `covariates` adjusted for.
     """
     checked = Options.of(options, FitOptions)
     check_whole("draws", draws, 1)
     request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates)
     request.require_outcome_and_factors()
-    with inputs.rows(data, request) as frame:
-        engine = PolarsEngine(frame, request).in_memory()
-    table = aggregate(engine)
-    return randomization.randomization_test(
-        Layout(table, checked), Units.of(engine, all_features(engine)), draws, seed, rerandomize
-    )
+    if balance_on is not None and rerandomize is None:
+        raise BlockfxError("Covariates to balance on belong to a rule. Pass its rerandomize=0.01, or leave them out.")
+    rule = request if balance_on is None else replace(request, covariates=Request.of(covariates=balance_on).covariates)
+    both = replace(request, covariates=Request.of(covariates=request.covariates + rule.covariates).covariates)
+    with inputs.rows(data, both) as frame:
+        # Two readings of a lazy source may order its rows differently.
+        rows = frame if rule is request else frame.collect().lazy()
+        engine = PolarsEngine(rows, request).in_memory()
+    layout, units = Layout(aggregate(engine), checked), _units(engine)
+    balanced = units if rule is request else _units(PolarsEngine(rows, rule))
+    drawn = None if rerandomize is None else randomization.Rerandomized(rerandomize, balanced)
+    return randomization.randomization_test(layout, units, draws, seed, drawn)
 
 
 def simulate(
@@ -169,9 +171,13 @@ def exact_covariance(
     )
 
 
+def _units(engine: PolarsEngine) -> Units:
+    return Units.of(engine, all_features(engine))
+
+
 def _scheme(frame: pl.LazyFrame, request: Request, factorial: Factorial, shares: Shares | None) -> Scheme:
     engine = PolarsEngine(frame, request).in_memory()
-    return Scheme(Units.of(engine, all_features(engine)), engine.inputs.spec, factorial, shares)
+    return Scheme(_units(engine), engine.inputs.spec, factorial, shares)
 
 
 def _population(

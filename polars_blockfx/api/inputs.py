@@ -7,7 +7,9 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.files.file import File, Role
+from polars_blockfx.errors import BlockfxError
+from polars_blockfx.files.file import File, Role, Whole
+from polars_blockfx.moments import storage
 from polars_blockfx.moments.aggregate import aggregate
 from polars_blockfx.moments.sources import as_polars, engine_for
 from polars_blockfx.moments.spec import Request
@@ -47,5 +49,18 @@ def cell_table(data: Data, request: Request) -> CellTable:
 
 @contextmanager
 def rows(data: Data, request: Request) -> Iterator[pl.LazyFrame]:
+    if (file := as_file(data)) is not None and storage.holds_moments(file.path):
+        raise BlockfxError(f"{file} holds stored moments, and re-randomizing needs the units. Give the file of rows.")
     with _opened(data, request) as source:
         yield as_polars(source, request)
+
+
+def whole(data: Data, request: Request, as_written: bool = False) -> Whole:
+    if isinstance(data, Whole):
+        return data
+    if (file := as_file(data)) is None:
+        frame = as_polars(data).collect()
+        return Whole(frame, frame)
+    from polars_blockfx.files.whole import read_whole
+
+    return read_whole(file, roles_of(request), as_written)

@@ -1,15 +1,18 @@
 """The commands that assign, check and test an experiment."""
 
 import secrets
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
 
-from polars_blockfx.api import design
+from polars_blockfx.api import design, inputs
 from polars_blockfx.cli import flags
 from polars_blockfx.cli.messages import say
 from polars_blockfx.cli.output import Destination
 from polars_blockfx.errors import BlockfxError, unknown
+from polars_blockfx.moments.spec import Request
 from polars_blockfx.progress import progress
 from polars_blockfx.report import display
 
@@ -40,8 +43,8 @@ def balance(cells: bool, **given: Any) -> None:
 @click.option(
     "--shares",
     multiple=True,
-    metavar="[BLOCK=]2,1,1,1",
-    help="The arms' relative sizes, the last factor changing fastest; or once for each block.",
+    metavar="[NAME=]2,1,1,1",
+    help="The arms' relative sizes, the last factor changing fastest; or once for each block or factor.",
 )
 @click.option("--id", metavar="COLUMN", help="A column that identifies units, so that row order does not matter.")
 @flags.together(flags.covariates, flags.random, flags.output, flags.file_format)
@@ -59,21 +62,33 @@ def assign(shares: tuple[str, ...], **given: Any) -> None:
     factors = {name: levels.get(name, [0, 1]) for name in given.pop("factors", list(levels))}
     for name in levels.keys() - factors.keys():
         raise unknown("factor", name, list(factors))
-    destination.write(design.assign(file, factors, shares=_shares(shares), **_seeded(given)))
+    if "seed" not in given and destination.path is not None and Path(destination.path).expanduser().is_file():
+        raise BlockfxError(
+            f"{destination.path} exists, and a new random assignment would replace it. Choose another name, or pass "
+            "--seed if you mean to replace it."
+        )
+    request = Request.of(blocks=given.get("blocks"), covariates=given.get("covariates"), by=given.get("id"))
+    units = inputs.whole(file, request, as_written=destination.format in ("csv", "table"))
+    table = design.assign(units, factors, shares=_shares(shares), **_seeded(given))
+    replace(destination, delimiter=units.delimiter).write(table)
 
 
 def _shares(values: tuple[str, ...]) -> Any:
+    advice = "Give --shares once, such as 2,1,1,1; or once for each block or factor, such as north=2,1,1,1."
     try:
         parts = (value.rpartition("=") for value in values)
-        by_block = {tuple(flags.split(block)): [float(each) for each in flags.split(own)] for block, _, own in parts}
+        named = {tuple(flags.split(name)): [float(each) for each in flags.split(own)] for name, _, own in parts}
     except ValueError as error:
-        raise BlockfxError("--shares takes a number for each arm, such as 2,1,1,1 or north=2,1,1,1.") from error
-    return by_block[()] if list(by_block) == [()] else by_block or None
+        raise BlockfxError(f"Shares are numbers. {advice}") from error
+    if len(named) < len(values) or (() in named and len(named) > 1):
+        raise BlockfxError(f"Some units are given shares twice. {advice}")
+    return named.get((), {name[0] if len(name) == 1 else name: own for name, own in named.items()} or None)
 
 
 @click.command()
 @flags.together(flags.columns, flags.method, flags.small_sample, flags.layout)
 @click.option("--draws", type=int, help="Assignments to draw; the test is exact if there are no more. [default: 10000]")
+@flags.names("--balance-on", "The covariates that --rerandomize balanced. [default: those of --covariates]")
 @flags.together(flags.random, flags.output, flags.reading)
 def test(**given: Any) -> None:
     """Fisher's randomization test, for each effect and jointly.

@@ -10,7 +10,13 @@ from polars_blockfx.report.display import printable
 
 READING_OPTION = re.compile(r'File\(\.\.\., (\w+)=("(?:[^"\\]|\\.)*"|\[".*?"\]|\{.*?\})\)')
 OPTION = re.compile(r'\b(method|incomplete_blocks|on_error|factors)=("\w+"|\[".*?"\])')
-PHRASES = {"rerandomize=": "--rerandomize ", 'table="cells"': "--cells", "Try max_order=": "Try --max-order "}
+PHRASES = {
+    "with id=": "with --id",
+    "as balance_on": "as --balance-on",
+    "rerandomize=": "--rerandomize ",
+    'table="cells"': "--cells",
+    "Try max_order=": "Try --max-order ",
+}
 
 
 def _flag(match: re.Match[str]) -> str:

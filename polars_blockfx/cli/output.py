@@ -12,14 +12,15 @@ from typing import Any
 import polars as pl
 
 from polars_blockfx.atomic import replacing
-from polars_blockfx.errors import BlockfxError, first_line
+from polars_blockfx.cli.messages import say
+from polars_blockfx.errors import BlockfxError, counted, first_line
 from polars_blockfx.files.file import File
 from polars_blockfx.files.formats import matching
 from polars_blockfx.report.display import Sheet, plain_sheet
 from polars_blockfx.report.terminal import as_text
 
 SUFFIXES = {".csv": "csv", ".json": "json", ".parquet": "parquet", ".txt": "table"}
-# What a spreadsheet would evaluate. A lone sign, a number, and "-1 vs 1" are only text or numbers to it.
+# What a spreadsheet would evaluate. A lone sign is only text to it, and a signed number only a number.
 FORMULA = r"^(\s*[=@]|[\t\r]|\s*[-+].)"
 HARMLESS = r"^\s*[-+][\d.,]+([eE][-+]?\d+)?\s*$"
 
@@ -28,6 +29,7 @@ HARMLESS = r"^\s*[-+][\d.,]+([eE][-+]?\d+)?\s*$"
 class Destination:
     path: str | None
     format: str
+    delimiter: str = ","
 
     @classmethod
     def of(cls, given: dict[str, Any], inputs: Iterable[str | File], default: str = "table") -> "Destination":
@@ -50,9 +52,10 @@ class Destination:
             self.write_sheets(sheets(table) if sheets else [plain_sheet(table)])
             return
         try:
-            content = {"csv": _csv, "json": _json, "parquet": _parquet}[self.format](table)
-        except pl.exceptions.PolarsError as error:
-            raise BlockfxError(f"Cannot write {self.format}: {first_line(error)}. Choose another --format.") from error
+            writers = {"csv": lambda table: _csv(table, self.delimiter), "json": _json, "parquet": _parquet}
+            content = writers[self.format](table)
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+            raise BlockfxError(f"Cannot write {self.format}: {first_line(error)}. Use --format parquet.") from error
         write_bytes(self.path, content)
 
     def write_sheets(self, sheets: Sequence[Sheet]) -> None:
@@ -75,6 +78,14 @@ def check_output(path: str, inputs: Iterable[str | File]) -> None:
             same = target.exists() and any(target.samefile(each) for each in matching(file))
         if same:
             raise BlockfxError(f"The output {path} is also an input, and would replace it. Choose another name.")
+        if _would_join(target, Path(file.path).expanduser()):
+            raise BlockfxError(f"The output {path} would be read as part of {file} next time. Write it elsewhere.")
+
+
+def _would_join(target: Path, source: Path) -> bool:
+    if source.is_dir():
+        return target.resolve().is_relative_to(source.resolve())
+    return not source.exists() and target.name != "-" and target.resolve().match(str(source.resolve()))
 
 
 def _is_standard_input(path: Path) -> bool:
@@ -98,16 +109,16 @@ def _defused(column: pl.Series) -> pl.Series:
         return column
     text = column.cast(pl.String).alias("")
     risky = (text.str.contains(FORMULA) & ~text.str.contains(HARMLESS)).fill_null(False)
+    if risky.any():
+        where = f"column {column.name!r}" if column.name else "the header"
+        say("note", f"{counted(int(risky.sum()), 'value')} in {where} got a leading ' so that no spreadsheet runs it")
     return ("'" + text).zip_with(risky, text).alias(column.name)
 
 
-def _csv(table: pl.DataFrame) -> bytes:
+def _csv(table: pl.DataFrame, delimiter: str) -> bytes:
     names = _defused(pl.Series(table.columns, dtype=pl.String))
-    return (
-        pl.DataFrame([_defused(column).alias(name) for column, name in zip(table, names, strict=True)])
-        .write_csv()
-        .encode()
-    )
+    safe = pl.DataFrame([_defused(column).alias(name) for column, name in zip(table, names, strict=True)])
+    return safe.write_csv(separator=delimiter).encode()
 
 
 def _json(table: pl.DataFrame) -> bytes:

@@ -21,7 +21,16 @@ from polars_blockfx.inference.tables import COLUMNS
 from polars_blockfx.progress import progress
 from polars_blockfx.report.display import Sheet, effect_sheets, plain_sheet
 
-MOMENTS_OUTPUT = click.option("-o", "--output", required=True, metavar="PATH", help="The moments file to write.")
+
+def _not_standard_output(context: click.Context, flag: click.Parameter, path: str) -> str:
+    if path == "-":
+        raise click.BadParameter("moments go to a file. Name one, such as moments.parquet.")
+    return path
+
+
+MOMENTS_OUTPUT = click.option(
+    "-o", "--output", required=True, callback=_not_standard_output, metavar="PATH", help="The moments file to write."
+)
 
 
 @click.command()
@@ -90,14 +99,15 @@ def sql(query: str | None, database: str | None, print_macros: bool, **given: An
     """
     import duckdb
 
-    from polars_blockfx.moments.duckdb_engine import to_polars
+    from polars_blockfx.relations import to_polars
 
     if print_macros == (query is not None):
         raise click.UsageError("Give a query, or --macros.")
+    inputs = ([database] if database else []) + _files_named_in(query or "")
     if query is None:
-        write_bytes(given["output"], macros().encode())
+        write_bytes(Destination.of(given | {"format": "table"}, inputs).path, macros().encode())
         return
-    destination = Destination.of(given, ([database] if database else []) + _files_named_in(query))
+    destination = Destination.of(given, inputs)
     try:
         with duckdb.connect(database or ":memory:", read_only=database is not None) as connection, progress("Running"):
             register(connection)
@@ -120,4 +130,5 @@ def _sheets(table: pl.DataFrame) -> list[Sheet]:
 
 def _files_named_in(query: str) -> list[str]:
     quoted = [single or double for single, double in re.findall(r"""'([^']+)'|"([^"]+)\"""", query)]
-    return [name for name in quoted if glob.glob(name) and not Path(name).is_dir()]  # noqa: PTH207
+    bare = re.findall(r"\w+(?:\.\w+)+", re.sub(r"'[^']*'", "", query))
+    return [name for name in quoted + bare if glob.glob(name) and not Path(name).is_dir()]  # noqa: PTH207

@@ -33,12 +33,13 @@ class Scheme:
                 )
         for name in spec.blocks:
             warn_of_similar_labels(name, columns[name])
-        block = number_rows((columns[name] for name in spec.blocks), np.zeros(units.outcomes.shape[1], dtype=np.int64))
+        start = np.zeros(units.outcomes.shape[1], dtype=np.int64)
+        block = number_rows((_sortable(columns[name]) for name in spec.blocks), start)
         for name in spec.by:
             if (repeated := columns[name].is_duplicated()).any():
                 example = label(columns[name].filter(repeated)[0])
                 raise BlockfxError(f"ID column {name!r} has {example!r} more than once. Give each unit one row.")
-        self.order = np.argsort(number_rows([columns[name] for name in spec.by], block), kind="stable")
+        self.order = np.argsort(number_rows([_sortable(columns[name]) for name in spec.by], block), kind="stable")
         self.blocks = [columns[name].gather(one_row_each(block)).alias(name) for name in spec.blocks]
         self.units, self.factorial, self.block = units, factorial, block[self.order]
         size = np.bincount(block)
@@ -68,7 +69,7 @@ class Scheme:
                 advance(size)
             return
         first = self._draw(stream, 1)[0]
-        rule = Rule(rerandomize, self.block, first, self.factorial.arms, self.units.filled(self.order))
+        rule = Rule(rerandomize, self.units, self.order, self.block, first, self.factorial.arms)
         for size in sizes:
             yield rule.sample(lambda k: shuffle_within(self.block, first, stream.uniform(k, first.size)), size, advance)
 
@@ -105,6 +106,16 @@ def _plain(column: pl.Series) -> pl.Series:
     if isinstance(column.dtype, pl.Enum | pl.Categorical):
         return column.cast(pl.String)
     return column.fill_nan(None) if column.dtype.is_float() else column
+
+
+def _sortable(column: pl.Series) -> pl.Series:
+    """Numbers written as text, as numbers: a seed's assignment must not depend on how a reader typed the column."""
+    if column.dtype == pl.String:
+        for dtype in (pl.Int128, pl.Float64):
+            numbers = column.cast(dtype, strict=False)
+            if not numbers.has_nulls() and numbers.n_unique() == column.n_unique():
+                return numbers
+    return column
 
 
 def assign(scheme: Scheme, seed: int | None, rerandomize: float | None) -> list[pl.Series]:

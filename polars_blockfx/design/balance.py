@@ -25,7 +25,7 @@ SCHEMA = {
     "df": pl.Int64,
     "p_value": pl.Float64,
 }
-CELL_SCHEMA = {"n": pl.Int64, "propensity": pl.Float64, "n_missing": pl.Int64}
+CELL_SCHEMA = {"n_assigned": pl.Int64, "propensity": pl.Float64, "n_missing": pl.Int64}
 
 
 def covariate_table(layout: Layout) -> pl.DataFrame:
@@ -38,7 +38,7 @@ def covariate_table(layout: Layout) -> pl.DataFrame:
     features = layout.table.features
     if not features:
         raise BlockfxError('There are no covariates to check. Name some, or ask for the counts with table="cells".')
-    batches = list(layout.batches())
+    batches = list(layout.batches(fill_by_block=True))
     for batch in batches:
         check_categories(layout, batch)
     layout.ledger.settle("raise")

@@ -8,7 +8,6 @@ import polars as pl
 from polars_blockfx.arrays import FloatArray
 from polars_blockfx.errors import BlockfxError, check_fraction, check_whole
 from polars_blockfx.estimation.methods import estimate
-from polars_blockfx.estimation.whitening import whiten
 from polars_blockfx.inference.analysis import Result
 from polars_blockfx.inference.factorial import Terms
 from polars_blockfx.inference.intervals import combine, t_quantile
@@ -28,7 +27,7 @@ class Pilot:
         if not (estimates.std_error > 0).all():
             raise BlockfxError("Power needs a positive standard error, and this fit has none. Use a larger pilot.")
         ((_, known),) = estimate(
-            cells, whiten(cells), result.method, result.arms.small_sample, result.members, known_slopes=True
+            cells, result.basis, result.method, result.arms.small_sample, result.members, known_slopes=True
         )
         self.names, self.alpha, self.df = terms.names, alpha, estimates.df[0]
         self.units, self.smallest = int(result.units[0]), 2 * cells.count.shape[1]

@@ -1,7 +1,7 @@
 """Fisher's randomization test of no effect on any unit, with studentized statistics."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -40,8 +40,16 @@ SCHEMA = {
 TIE = 1e-8
 
 
+@dataclass(frozen=True)
+class Rerandomized:
+    """The rule that the assignment was drawn under. `units` are the same rows, with the covariates it balanced."""
+
+    fraction: float
+    units: Units
+
+
 def randomization_test(
-    layout: Layout, units: Units, draws: int, seed: int | None, rerandomize: float | None
+    layout: Layout, units: Units, draws: int, seed: int | None, rerandomize: Rerandomized | None
 ) -> pl.DataFrame:
     results = analyse(layout)
     tables = {}
@@ -55,7 +63,9 @@ def randomization_test(
 class Experiment:
     """One outcome's analysed units, sorted by block. Units that were left out keep the arm that they had."""
 
-    def __init__(self, layout: Layout, units: Units, result: Result, member: int, rerandomize: float | None) -> None:
+    def __init__(
+        self, layout: Layout, units: Units, result: Result, member: int, rerandomize: Rerandomized | None
+    ) -> None:
         spec, batch = layout.table.spec, result.batch
         factorial = batch.design.factorial
         analysis = int(result.analyses[member])
@@ -87,11 +97,14 @@ class Experiment:
         self._others = arm[order[mine.size :]]
         self.rule = None
         if rerandomize is not None:
-            self.rule = Rule(rerandomize, block[order], arm[order], self.arms, units.filled(assigned[order]))
+            self.rule = Rule(
+                rerandomize.fraction, rerandomize.units, assigned[order], block[order], arm[order], self.arms
+            )
             if not self.rule.accepts(arm[order][None])[0]:
                 raise BlockfxError(
-                    f"The observed assignment does not meet the rule rerandomize={rerandomize:g}, so it was not drawn "
-                    "under it. Give the fraction, the covariates, the blocks and the rows used for the assignment."
+                    f"The observed assignment does not meet the rule rerandomize={rerandomize.fraction:g}, so it was "
+                    "not drawn under it. Give the fraction, the blocks and the rows used for the assignment, and its "
+                    "covariates as balance_on."
                 )
 
     def with_others(self, arm: IntArray) -> IntArray:

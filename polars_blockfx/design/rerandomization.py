@@ -8,7 +8,7 @@ import numpy as np
 from polars_blockfx.arrays import BoolArray, FloatArray, IntArray
 from polars_blockfx.design.stream import Stream, shuffle_within
 from polars_blockfx.design.theory import Imbalance, block_covariances, centre_within
-from polars_blockfx.design.units import VALUES_AT_ONCE, cell_index
+from polars_blockfx.design.units import VALUES_AT_ONCE, Units, cell_index
 from polars_blockfx.errors import BlockfxError, check_fraction
 from polars_blockfx.progress import progress
 
@@ -27,8 +27,12 @@ class Rule:
     Chi-squared would not do: a rare level or one missing value can keep every distance above its quantile.
     """
 
-    def __init__(self, fraction: float, block: IntArray, arm: IntArray, arms: int, covariates: FloatArray) -> None:
-        """`arm` is any one assignment; the rule is for those that have its cell sizes."""
+    def __init__(
+        self, fraction: float, units: Units, rows: IntArray, block: IntArray, arm: IntArray, arms: int
+    ) -> None:
+        """`arm` is any one assignment of the `rows` of `units`; the rule is for those that have its cell sizes."""
+        # The overall mean would be an outlier in an age stratum, and balancing it would unbalance the rest.
+        covariates = units.filled(rows, block)
         check_fraction("rerandomize", fraction, 0.01)
         if fraction < SMALLEST_FRACTION:
             raise BlockfxError(f"rerandomize={fraction:g} would take too many draws. Use {SMALLEST_FRACTION} or more.")

@@ -13,7 +13,7 @@ from polars_blockfx.design.replicates import for_each_draw
 from polars_blockfx.design.stream import Stream
 from polars_blockfx.design.theory import block_covariances, sampling_weights
 from polars_blockfx.design.units import cells_of, draws_at_once
-from polars_blockfx.errors import BlockfxError, check_choice, check_whole
+from polars_blockfx.errors import BlockfxError, check_choice, check_whole, warn
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.methods import METHODS
 from polars_blockfx.estimation.whitening import whiten
@@ -155,6 +155,11 @@ class Simulation:
             return bias, np.sqrt(square), coverage, length, ratio(covers, regions, np.nan), ratio(area, regions, np.nan)
 
         bias, rmse, coverage, length, covers, area = measures(method)
+        if lacking := draws - int(totals[method][-1, 0]):
+            warn(
+                f"For {method}, {lacking:,} of {draws:,} draws had a singular covariance and so no joint region; "
+                "the region's measures leave them out."
+            )
         _, base_rmse, _, base_length, _, base_area = measures("unadj")
         sd = np.sqrt(np.maximum(rmse**2 - bias**2, 0) * draws / (draws - 1))
         values = [self.truth, bias, sd, rmse, ratio(rmse, base_rmse, np.nan), coverage, length]

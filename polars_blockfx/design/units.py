@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_blockfx.arrays import FloatArray, IntArray, ratio
+from polars_blockfx.arrays import FloatArray, IntArray
 from polars_blockfx.errors import infinite, no_rows
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.moments.engine import Plan
 from polars_blockfx.moments.polars_engine import PolarsEngine
-from polars_blockfx.moments.table import Feature, gaps
+from polars_blockfx.moments.table import Feature, gaps, group_means
 from polars_blockfx.packed import pairs
 
 VALUES_AT_ONCE = 2_000_000
@@ -40,15 +40,16 @@ class Units:
                 raise infinite(str(name))
         return cls(rows.select(list(inputs.keys)), features, outcomes, covariates.reshape(-1, rows.height))
 
-    def filled(self, rows: IntArray) -> FloatArray:
-        """The covariates of some units, each gap filled with the mean of those units' observed values.
+    def filled(self, rows: IntArray, block: IntArray | None = None) -> FloatArray:
+        """The covariates of some units, each gap filled with the mean of those observed, overall or in its block.
 
         They are in the order of their names, so that listing them differently gives the same rerandomization rule.
         """
-        covariates = self.covariates[:, rows]
+        covariates, group = self.covariates[:, rows], np.zeros_like(rows) if block is None else block
         for value, flag in gaps(self.features):
             column, absent = covariates[value - 1], covariates[flag - 1] == 1
-            column[absent] = ratio(column[~absent].sum(), (~absent).sum())
+            order = np.argsort(column)  # so that the sums round alike in any order of rows
+            column[absent] = group_means(group[order], ~absent[order] * 1.0, column[order])[group[absent]]
         return covariates[np.argsort([str(feature) for feature in self.features])]
 
 

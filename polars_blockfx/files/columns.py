@@ -15,6 +15,8 @@ ANSWERS = TRUTHS | {"yes": True, "no": False, "y": True, "n": False, "t": True, 
 # Only numbers that are written back the same, so that 01 and 1, or 1.1 and 1.10, stay apart.
 WHOLE_LABEL = r"^(0|-?[1-9]\d{0,17})$"
 FRACTIONAL_LABEL = r"^-?(0|[1-9]\d{0,8})(\.(0|\d{0,5}[1-9]))?$"
+# Spellings that a float would not keep: 007, +44, 12E3, and more digits than it has.
+CODE = r"^(0\d|\+|\d+[eE]\d+$|-?\d{16})"
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,9 @@ class TextColumn:
     @property
     def trimmed(self) -> pl.Expr:
         # A space before a quoted value keeps the parser from removing the quotes.
-        return pl.col(self.column).cast(pl.String).str.replace(r'^\s+"(.*)"\s*$', "$1").str.strip_chars()
+        bare = pl.col(self.column).cast(pl.String).str.replace(r'^\s+"(.*)"\s*$', "$1").str.strip_chars()
+        # The apostrophe that keeps a spreadsheet from running +ve as a formula is no part of the label.
+        return bare.str.replace(r"^'([-+=@])", "$1")
 
     @property
     def text(self) -> pl.Expr:
@@ -66,6 +70,23 @@ class TextColumn:
         if role == "outcome" or 2 * max(floats, numeric) > values or (role == "covariate" and measurements >= MANY):
             return self._numbers(values, role)
         return self._labels(role)
+
+    def lossless(self) -> pl.Expr:
+        """Numbers or dates if every cell is one and its spelling says no more; otherwise the text as it stands."""
+        values, whole, dated, numeric, coded, spellings = self._count(
+            self.text,
+            *map(self._matches, (WHOLE_LABEL, dates.LOOKS_LIKE, numbers.MEASURED + "|" + numbers.pattern("."), CODE)),
+            self.text.unique(),
+        )
+        if values and whole == values:
+            return self.text.cast(pl.Int64)
+        if values and dated == values:
+            return self._dates(values, "covariate")
+        if values and numeric == values and not coded:
+            parsed = self._numbers(values, "covariate")
+            if self._count(parsed.unique())[0] == spellings:
+                return parsed
+        return pl.col(self.column)
 
     def _clean_numbers(self) -> pl.Expr | None:
         """The common case, without the cost of regular expressions: each cell is empty or a plain number."""

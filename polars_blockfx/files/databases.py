@@ -18,7 +18,8 @@ def opened(path: Path, file: File, wanted: Mapping[str, Role]) -> Iterator[duckd
     try:
         with duckdb.connect(path, read_only=True) as connection:
             relation = connection.sql(f"FROM {_table(connection, file)}")
-            relation = everything = _without_missing(relation, file) if wanted else relation
+            relation = _without_missing(relation, file) if wanted else relation
+            relation = relation if file.arm_column is None else _with_derived(relation, file, file.arm_column)
             if file.where:
                 relation = relation.filter(file.where)
 
@@ -27,26 +28,29 @@ def opened(path: Path, file: File, wanted: Mapping[str, Role]) -> Iterator[duckd
 
             text = {fold(name) for name in file.text}
             columns = {
-                name: f"CAST({column(name)} AS VARCHAR)" if fold(name) in text else column(name)
-                for name in wanted
-                if name not in file.derive
+                name: f"CAST({column(name)} AS VARCHAR)" if fold(name) in text else column(name) for name in wanted
             }
             for name in columns:
                 if wanted[name] == "outcome" and _is_text(relation.types[find_column(name, relation.columns)]):
                     answers = " ".join(f"WHEN '{word}' THEN {int(value)}" for word, value in ANSWERS.items())
                     word = f"lower(trim(CAST({column(name)} AS VARCHAR)))"
                     columns[name] = f"CASE {word} {answers} ELSE CAST(nullif({word}, '') AS DOUBLE) END"
-            if file.arm_column is not None:
-                arm = column(file.arm_column)
-                arms = everything.project(f"{arm}, CAST({arm} AS VARCHAR)").distinct().fetchall()
-                spelled = dict(arms)
-                for factor, high in derived_labels(file, list(spelled)).items():
-                    values = ", ".join(_quoted(spelled[value], "'") for value in high)
-                    columns[factor] = f"CAST(CAST({arm} AS VARCHAR) IN ({values}) AS INTEGER)"
             select = ", ".join(f"{sql} AS {_quoted(name)}" for name, sql in columns.items())
             yield relation.project(select) if select else relation
     except duckdb.Error as error:
         raise BlockfxError(f"DuckDB could not read {file}: {first_line(error)}.") from error
+
+
+def _with_derived(relation: duckdb.DuckDBPyRelation, file: File, arm_column: str) -> duckdb.DuckDBPyRelation:
+    """The relation with the derived factors, in place of any columns that have their names."""
+    arm = f"#{find_column(arm_column, relation.columns) + 1}"
+    spelled = dict(relation.project(f"{arm}, CAST({arm} AS VARCHAR)").distinct().fetchall())
+    new = {fold(name) for name in file.derive}
+    columns = [f"#{at} AS {_quoted(name)}" for at, name in enumerate(relation.columns, 1) if fold(name) not in new]
+    for factor, high in derived_labels(file, list(spelled)).items():
+        values = ", ".join(_quoted(spelled[value], "'") for value in high)
+        columns.append(f"CAST(CAST({arm} AS VARCHAR) IN ({values}) AS INTEGER) AS {_quoted(factor)}")
+    return relation.project(", ".join(columns))
 
 
 def _is_text(sql_type: object) -> bool:

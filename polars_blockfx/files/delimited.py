@@ -14,7 +14,7 @@ import polars as pl
 
 from polars_blockfx.errors import BlockfxError, first_line
 from polars_blockfx.files.decoding import CHUNK
-from polars_blockfx.files.file import ROW, File, Table, find_column, find_header, option
+from polars_blockfx.files.file import ROW, File, Table, filled_cells, find_column, find_header, option
 from polars_blockfx.files.numbers import marks_in
 
 DELIMITERS = ",;\t|"
@@ -31,6 +31,7 @@ class Dialect:
     header_lines: int  # the lines up to the end of the header
     width: int  # the fields in a row, which trailing delimiters may make more than the header's
     sample: list[list[str]]
+    title_rows: int
 
 
 def read(path: Path, file: File, wanted: Collection[str], everything: bool, scratch: Path) -> Table:
@@ -58,7 +59,15 @@ def read(path: Path, file: File, wanted: Collection[str], everything: bool, scra
     doubt = dialect.delimiter == ";" or "," in marks_in(cell.strip() for row in dialect.sample for cell in row)
     decimal = marks.pop() if clue else None if doubt else "."
     names = [dialect.header[place] for place in places]
-    return Table(pl.scan_parquet(spool, glob=False), names, columns, decimal=decimal, clue=clue)
+    return Table(
+        pl.scan_parquet(spool, glob=False),
+        names,
+        columns,
+        decimal=decimal,
+        clue=clue,
+        delimiter=";" if dialect.delimiter == ";" else ",",
+        title_rows=dialect.title_rows,
+    )
 
 
 def _sniff(path: Path, file: File, wanted: Collection[str]) -> Dialect:
@@ -80,7 +89,8 @@ def _sniff(path: Path, file: File, wanted: Collection[str]) -> Dialect:
         width = common[0][0] if common else len(header)
         while len(header) > width and not header[-1]:
             header.pop()
-        dialect = Dialect(delimiter, header, at + 1, ends[at], max(width, len(header)), sample)
+        titles = sum(bool(filled_cells(row)) for row in rows[bool(declared) : at])
+        dialect = Dialect(delimiter, header, at + 1, ends[at], max(width, len(header)), sample, titles)
         if best is None or (matches, min(width, len(header))) > best[0]:
             best = (matches, min(width, len(header))), dialect
     if best is None:

@@ -92,6 +92,8 @@ class Table:
     decimal: str | None = "."  # the mark to assume for a number like 1.234; None if the file gives no clue
     clue: bool = False  # whether other numbers in the file show that mark
     numeric_cells: bool = False  # whether n0, n1, .. hold the cells that a workbook stores as numbers
+    delimiter: str = ","  # to write the cells back with: semicolons tell a reader that 1.200 may be 1200
+    title_rows: int = 0  # rows above the header that are not empty
 
     @classmethod
     def of(cls, frame: pl.LazyFrame, untyped: Collection[str] = ()) -> "Table":
@@ -100,6 +102,15 @@ class Table:
         numbered = frame.select(pl.nth(index).alias(f"c{index}") for index in range(len(names)))
         loose = {f"c{index}" for index, name in enumerate(names) if name in untyped}
         return cls(numbered.with_row_index(ROW, offset=1), names, loose)
+
+
+@dataclass(frozen=True)
+class Whole:
+    """Every row and column of a source."""
+
+    frame: pl.DataFrame
+    wanted: pl.DataFrame  # the same rows, with the wanted columns as an analysis reads them
+    delimiter: str = ","
 
 
 def fold(name: str) -> str:
@@ -121,8 +132,17 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple
     """The row that is the header, below any title, and how many of the wanted names it has."""
     names = {fold(name) for name in wanted}
     matches = [len(names & {fold(cell) for cell in row}) for row in rows]
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    filled = [filled_cells(row) for row in rows]
     if max(matches, default=0):
         best = [index for index, count in enumerate(matches) if count == max(matches)]
         return next((index for index in best if 2 * filled[index] > max(filled)), best[0]), max(matches)
-    return next((index for index, count in enumerate(filled) if 3 * count > 2 * max(filled)), 0), 0
+    # A header may lack some names, as over a row index; a title is short, and starts in the first column.
+    full = (
+        count == max(filled) or (2 * count >= max(filled) and (count > 1 or not row[0].strip()))
+        for row, count in zip(rows, filled, strict=True)
+    )
+    return next((index for index, header in enumerate(full) if header), 0), 0
+
+
+def filled_cells(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)

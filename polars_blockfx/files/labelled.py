@@ -50,20 +50,31 @@ def labelled(file: File, table: Table, column: str, name: str, role: Role) -> pl
     code, labels = pl.col(column).cast(pl.Float64).fill_nan(None), table.value_labels[column]
     absent = file.missing_codes + [value for value, text in labels.items() if text.strip() in file.missing_words]
     code = pl.when(~code.is_in(absent)).then(code) if absent else code
-    seen = table.frame.select(code.drop_nulls().unique().sort()).collect().to_series().to_list()
+    seen = _seen(table, code)
     known = {value: labels[value].strip() for value in seen if value in labels}
     if role == "outcome" and len(known) == len(seen) and all(text.lower() in ANSWERS for text in known.values()):
         return code.replace_strict({value: ANSWERS[text.lower()] for value, text in known.items()}, default=None)
     if not known:
         return code
     if role == "label" or (role != "outcome" and len(known) == len(seen)):
-        texts = _distinct({value: known.get(value, label(value)) for value in seen})
-        return code.replace_strict(texts, default=None, return_dtype=pl.String).cast(pl.Enum(list(texts.values())))
+        return _as_enum(code, {value: known.get(value, label(value)) for value in seen})
     codes = listed(f"{label(value)} = {text!r}" for value, text in known.items())
     warn(f"Column {name!r} was read as codes ({codes}). If one means missing, pass {option('missing', ['CODE'])}.")
     return code
 
 
-def _distinct(texts: Mapping[float, str]) -> dict[float, str]:
-    uses = Counter(texts.values())
-    return {value: text if uses[text] == 1 else f"{text} ({label(value)})" for value, text in texts.items()}
+def fully_labelled(table: Table, column: str) -> pl.Expr | None:
+    """The column's labels, if every value in it has one."""
+    code, labels = pl.col(column).cast(pl.Float64).fill_nan(None), table.value_labels[column]
+    seen = _seen(table, code)
+    return _as_enum(code, {value: labels[value].strip() for value in seen}) if labels.keys() >= set(seen) else None
+
+
+def _seen(table: Table, code: pl.Expr) -> list[float]:
+    return table.frame.select(code.drop_nulls().unique().sort()).collect().to_series().to_list()
+
+
+def _as_enum(code: pl.Expr, labels: Mapping[float, str]) -> pl.Expr:
+    uses = Counter(labels.values())
+    texts = {value: text if uses[text] == 1 else f"{text} ({label(value)})" for value, text in labels.items()}
+    return code.replace_strict(texts, default=None, return_dtype=pl.String).cast(pl.Enum(list(texts.values())))

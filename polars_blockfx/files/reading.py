@@ -20,7 +20,7 @@ from polars_blockfx.files.labelled import labelled
 @contextmanager
 def opened(file: File, wanted: Mapping[str, Role]) -> Iterator[Any]:
     """A LazyFrame, or a DuckDB relation, that can be read until the block ends."""
-    with _scratch(file) as scratch:
+    with scratch_for(file) as scratch:
         paths = formats.locate(file, scratch)
         if formats.format_of(paths[0]) == "duckdb":
             from polars_blockfx.files import databases
@@ -29,32 +29,11 @@ def opened(file: File, wanted: Mapping[str, Role]) -> Iterator[Any]:
                 yield relation
         else:
             roles = _roles(file, wanted)
-            yield _select(file, _without_blank_rows(formats.read(paths, file, roles, False, scratch)), roles)
-
-
-def read_whole(file: File, wanted: Mapping[str, Role]) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Every column as it stands in the file, and for the same rows the wanted columns, typed."""
-    if file.where or file.derive:
-        raise BlockfxError("Assignment keeps every row and column of its input. Filter the file first.")
-    with _scratch(file) as scratch:
-        paths = formats.locate(file, scratch)
-        if formats.format_of(paths[0]) == "duckdb":
-            from polars_blockfx.files import databases
-
-            with databases.opened(paths[0], file, {}) as relation:
-                table = Table.of(relation.pl().lazy())
-        else:
-            table = _without_blank_rows(formats.read(paths, file, wanted, True, scratch))
-        columns = table.frame.select(f"c{index}" for index in range(len(table.names))).collect().get_columns()
-        names = [name or f"column_{index}" for index, name in enumerate(table.names, 1)]
-        for name in names:
-            find_column(name, names)
-        whole = pl.DataFrame([column.alias(name) for column, name in zip(columns, names, strict=True)])
-        return whole, _select(file, table, wanted).collect()
+            yield select(file, without_blank_rows(formats.read(paths, file, roles, False, scratch)), roles)
 
 
 @contextmanager
-def _scratch(file: File) -> Iterator[Path]:
+def scratch_for(file: File) -> Iterator[Path]:
     try:
         with tempfile.TemporaryDirectory(prefix="blockfx-", ignore_cleanup_errors=True) as folder:
             yield Path(folder)
@@ -86,7 +65,7 @@ def _condition(file: File) -> Iterator[None]:
         ) from error
 
 
-def _without_blank_rows(table: Table) -> Table:
+def without_blank_rows(table: Table) -> Table:
     if not table.names or len(table.untyped) < len(table.names):
         return table
     if (
@@ -107,7 +86,7 @@ def _without_missing(file: File, column: pl.Expr, dtype: pl.DataType) -> pl.Expr
     return column
 
 
-def _select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
+def select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
     schema = table.frame.collect_schema()
     text = {fold(name) for name in file.text}
     columns = {}

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_blockfx.errors import BlockfxError, first_line, listed, missing_extra, unknown, warn
 from polars_blockfx.files.delimited import HEADER_WITHIN
-from polars_blockfx.files.file import ROW, File, Table, find_header, fold, option
+from polars_blockfx.files.file import ROW, File, Table, filled_cells, find_header, fold, option
 
 
 def read(path: Path, file: File, wanted: Collection[str]) -> Table:
@@ -40,7 +40,8 @@ def read(path: Path, file: File, wanted: Collection[str]) -> Table:
         f"n{at}": each.set(flag.is_null(), None) for at, (each, flag) in enumerate(zip(floats, stored, strict=True))
     }
     frame = pl.DataFrame(columns | numbers).with_row_index(ROW, offset=1).slice(at + 1)
-    return Table(frame.lazy(), names, set(columns), numeric_cells=True)
+    titles = sum(bool(filled_cells(row)) for row in _top(text)[:at])
+    return Table(frame.lazy(), names, set(columns), numeric_cells=True, title_rows=titles)
 
 
 def _cells(book: Any, sheet: str, dtype: str, rows: int | None = None) -> tuple[pl.DataFrame, list[tuple[int, int]]]:

@@ -27,6 +27,7 @@ class Result:
     """One method's answer for some members of a batch."""
 
     batch: Batch
+    basis: Basis
     members: BoolArray
     method: str
     arms: ArmMeans
@@ -60,7 +61,7 @@ def _analyse(layout: Layout, batch: Batch, every_method: bool) -> Iterator[Resul
             if not every_method:
                 note_flat_fits(layout, batch.analyses[members], method, arms)
                 note_zero_errors(layout, batch.design.factorial, batch.analyses[members], arms)
-            yield Result(batch, members, method, arms)
+            yield Result(batch, basis, members, method, arms)
 
 
 def _methods(layout: Layout, batch: Batch, basis: Basis, every_method: bool) -> dict[str, BoolArray]:

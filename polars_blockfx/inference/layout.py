@@ -15,7 +15,13 @@ from polars_blockfx.inference.incomplete import Entries, report_incomplete
 from polars_blockfx.inference.ledger import Ledger
 from polars_blockfx.inference.options import Options
 from polars_blockfx.inference.row_notes import note_left_out
-from polars_blockfx.labels import number_rows, numbered_values, one_row_each, warn_of_similar_labels
+from polars_blockfx.labels import (
+    number_rows,
+    numbered_values,
+    one_row_each,
+    warn_of_numbers_as_text,
+    warn_of_similar_labels,
+)
 from polars_blockfx.moments.keys import keyed
 from polars_blockfx.moments.table import CellTable, fill_with_group_means
 
@@ -48,10 +54,13 @@ class Layout:
         for name in table.spec.keys:
             warn_of_similar_labels(name, table.key(name))
         for name in {feature.covariate: None for feature in table.features if feature.kind == "level"}:
-            warn_of_similar_labels(name, pl.Series([one.level for one in table.features if one.covariate == name]))
+            levels = pl.Series([one.level for one in table.features if one.covariate == name])
+            warn_of_similar_labels(name, levels)
+            warn_of_numbers_as_text(name, levels)
         self.designs = list(self._designs())
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self, fill_by_block: bool = False) -> Iterator[Batch]:
+        """A covariate's gaps are filled with its mean over the analysis, or else over the block."""
         for design in self.designs:
             rows, arm, block = self._complete_blocks(design)
             if not rows.size:
@@ -65,11 +74,12 @@ class Layout:
             for size in np.unique(blocks[blocks > 0]):
                 analyses = np.flatnonzero(blocks == size)
                 chosen = grid[:, starts[analyses, None] + np.arange(size)].transpose(1, 0, 2)
-                yield Batch(design, analyses, chosen, self._cells(chosen))
+                yield Batch(design, analyses, chosen, self._cells(chosen, fill_by_block))
 
-    def _cells(self, rows: IntArray) -> Cells:
+    def _cells(self, rows: IntArray, fill_by_block: bool) -> Cells:
         part = self.table.take(rows.ravel(), keys=False)
-        part = fill_with_group_means(part, np.repeat(np.arange(len(rows)), rows[0].size))
+        group = np.arange(len(rows) * (rows.shape[2] if fill_by_block else 1)).reshape(len(rows), 1, -1)
+        part = fill_with_group_means(part, np.broadcast_to(group, rows.shape).ravel())
         mean, products = (np.moveaxis(values.reshape(-1, *rows.shape), 0, 2) for values in (part.mean, part.products))
         return Cells(part.count.reshape(rows.shape).astype(np.float64), mean, products)
 

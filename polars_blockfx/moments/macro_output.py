@@ -34,7 +34,8 @@ def check_columns(names: Sequence[str]) -> None:
 
 
 def read(frame: pl.DataFrame) -> CellTable:
-    from polars_blockfx.moments.duckdb_engine import enum_levels, kind_of
+    from polars_blockfx.moments.duckdb_engine import kind_of
+    from polars_blockfx.relations import enum_levels
 
     check_columns(frame.columns)
     if not frame.height:

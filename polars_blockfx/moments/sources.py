@@ -28,7 +28,7 @@ def as_polars(data: Any, request: Request | None = None) -> pl.LazyFrame:
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy()
     if _is(data, "duckdb", "DuckDBPyRelation"):
-        from polars_blockfx.moments.duckdb_engine import to_polars
+        from polars_blockfx.relations import to_polars
 
         if places := _places(request, data.columns):
             data = data.project(", ".join(f"#{index + 1}" for index in places))

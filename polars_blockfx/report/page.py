@@ -13,7 +13,7 @@ from polars_blockfx.inference.analysis import Result
 from polars_blockfx.inference.layout import Layout
 from polars_blockfx.report import display, markup, plots
 from polars_blockfx.report.display import Sheet
-from polars_blockfx.report.summary import METHOD_NAMES, design_facts
+from polars_blockfx.report.summary import METHOD_NAMES, adjusted_for, design_facts
 from polars_blockfx.version import __version__
 
 if TYPE_CHECKING:
@@ -67,6 +67,7 @@ def render(content: Content) -> str:
         ("Rows", f"{rows:,} read, {used:,} analysed, {rows - used:,} left out"),
         *design_facts(layout, content.result),
     ]
+    covariates = adjusted_for(layout, content.result)
     plotted = content.arm_means.height <= MOST_PLOTTED
     comparison, balance = content.comparison, content.balance
     return template.render(
@@ -88,6 +89,10 @@ def render(content: Content) -> str:
         balance=None if balance is None else display.balance_sheet(balance),
         balance_plot=None if balance is None else plots.plot_balance(balance),
         cells=_cell_sheet(content.cells),
+        covariates=covariates,
+        gaps=[one.covariate for one in table.features if one.kind == "missing" and one.covariate in covariates],
+        across_blocks=bool(covariates and content.result.basis.across_blocks[0]),
+        dropped=int(table.count.sum()) > used,
         method_name=METHOD_NAMES[content.result.method],
         adjustment=ADJUSTMENTS.get(options.p_adjust or ""),
         versions={"polars-blockfx": __version__}

@@ -17,6 +17,12 @@ METHOD_NAMES = {
 }
 
 
+def adjusted_for(layout: Layout, result: Result) -> list[str]:
+    """The covariates that the fit used."""
+    features = zip(layout.table.features, result.basis.varies[0], strict=True)
+    return [] if result.method == "unadj" else list({one.covariate: None for one, varies in features if varies})
+
+
 def design_facts(layout: Layout, result: Result) -> list[tuple[str, str]]:
     spec, count = layout.table.spec, result.batch.cells.count
     shape = "x".join(map(str, result.batch.design.factorial.shape))
@@ -26,7 +32,9 @@ def design_facts(layout: Layout, result: Result) -> list[tuple[str, str]]:
     arms = f"{shape} factorial" if len(spec.factors) > 1 else f"{shape} arms"
     facts = [("Design", f"{arms}, {counted(int(count.sum()), 'unit')}, {blocks}, {sizes} in each cell")]
     if spec.covariates:
-        facts.append(("Covariates", ", ".join(spec.covariates) + (" (not used)" if result.method == "unadj" else "")))
+        used = adjusted_for(layout, result)
+        names = ", ".join(name + " (dropped)" * (bool(used) and name not in used) for name in spec.covariates)
+        facts.append(("Covariates", names + " (not used)" * (not used)))
     for factor, weights in layout.options.level_weights.items():
         facts.append(
             ("Weights", f"{factor}: " + ", ".join(f"{label(level)} {weight:g}" for level, weight in weights.items()))

@@ -137,16 +137,6 @@ def test_labels_cannot_become_formulas_or_steer_the_terminal(blockfx):
     assert "\x1b" not in blockfx(flags).stdout
 
 
-def test_assign_keeps_the_other_cells_as_written_and_reports_its_seed(blockfx):
-    rows = [f"{i:03},{'ns'[i % 2]},-1.50,NA" for i in range(24)]
-    Path("u.csv").write_text("\n".join(["id,site,x,note", *rows]))
-    line = "assign u.csv --factors a,b --levels a=off,on --blocks site --id id --shares n=1,1,1,1 --shares s=3,1,1,1"
-    first = blockfx(line)
-    assert [each.rsplit(",", 2)[0] for each in first.stdout.splitlines()[1:]] == rows
-    assert table_of(first).filter(a="off", b=0)["site"].sort().to_list() == ["n"] * 3 + ["s"] * 6
-    assert blockfx(f"{line} --seed {first.stderr.split()[-1]}").stdout == first.stdout
-
-
 def test_balance_and_test_equal_the_library(blockfx):
     assert_same(table_of(blockfx(f"balance t.csv {FLAGS} --format csv")), bfx.balance(FRAME, **TRIAL_COLUMNS))
     expected = bfx.randomization_test(FRAME, **TRIAL_COLUMNS, draws=200, seed=4)
@@ -203,3 +193,27 @@ def test_merging_warns_of_a_copy_and_of_levels_in_another_case(blockfx):
 
 def test_sql_shows_an_interval(blockfx):
     assert "1 day" in blockfx("sql 'SELECT INTERVAL 1 DAY AS d'").stdout
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "sql 'FROM t.csv LIMIT 1' -o t.csv",
+        "sql --database t.csv --macros -o t.csv",
+        "assign parts --factors z --seed 1 -o parts/more.parquet",
+        "assign parts/*.parquet --factors z --seed 1 -o parts/more.parquet",
+        "merge parts -o parts/more.parquet",
+    ],
+)
+def test_an_output_neither_replaces_nor_joins_the_input(blockfx, line):
+    Path("parts").mkdir()
+    FRAME.write_parquet("parts/one.parquet")
+    assert "The output" in blockfx(line, code=1).stderr
+    assert Path("t.csv").read_bytes() == TRIAL.read_bytes()
+    assert not Path("parts/more.parquet").exists()
+
+
+def test_moments_go_to_a_file_and_cannot_be_re_randomized(blockfx):
+    blockfx(f"moments t.csv {FLAGS} -o -", code=2)
+    blockfx(f"moments t.csv {FLAGS} -o m.parquet")
+    assert "needs the units" in blockfx(f"test m.parquet {FLAGS}", code=1).stderr

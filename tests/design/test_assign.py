@@ -49,6 +49,27 @@ def test_with_an_id_row_order_and_block_type_do_not_matter(options):
     assert arms(first) == arms(second.reverse())
 
 
+@pytest.mark.parametrize("dtype", [pl.String, pl.Categorical, pl.Float64])
+def test_the_type_of_numbered_ids_and_blocks_does_not_matter(dtype):
+    units = UNITS.with_columns(site=pl.col("id") % 2 + 9)
+    other = units.with_columns(pl.col("id", "site").cast(pl.String).cast(dtype))
+    first, second = (bfx.assign(each, ["a", "b"], blocks="site", id="id", seed=3) for each in (units, other))
+    assert arms(first) == arms(second)
+
+
+def test_rerandomization_balances_the_observed_values_of_a_covariate_with_gaps():
+    stratum = np.repeat([0, 1, 2], 40)
+    age = 30 + 20.0 * stratum + np.random.default_rng(0).uniform(0, 10, 120)
+    age[[0, 80]] = np.nan
+    units = pl.DataFrame({"stratum": stratum, "age": age})
+
+    def spread(**rule):
+        drawn = (bfx.assign(units, "a", blocks="stratum", seed=seed, **rule) for seed in range(12))
+        return np.std([bfx.effects(each, "age", factors="a", blocks="stratum")["estimate"][0] for each in drawn])
+
+    assert spread(covariates="age", rerandomize=0.05) < 0.3 * spread()
+
+
 @pytest.mark.parametrize(
     ("shares", "north", "south"),
     [

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import polars as pl
 import pytest
@@ -49,7 +51,7 @@ def test_the_cell_table_shows_empty_cells_and_missing_outcomes():
         (2, "no", 1, 1.0, 0),
         (2, "yes", 0, 0.0, 0),
     ]
-    assert bfx.balance(frame, factors="a", table="cells")["n"].to_list() == [2, 2]
+    assert bfx.balance(frame, factors="a", table="cells")["n_assigned"].to_list() == [2, 2]
 
 
 @pytest.mark.parametrize("method", ["unadj", "adj", "cond", "cond2"])
@@ -156,3 +158,30 @@ def test_the_test_uses_the_rows_and_statistics_of_the_analysis():
     options = data.columns | {"incomplete_blocks": "drop", "levels": {"b": ["1", "0"]}}
     shared = ["term", "estimate", "statistic", "n", "contrast", "method"]
     assert_same(bfx.randomization_test(frame, **options, draws=5)[:3][shared], bfx.effects(frame, **options)[shared])
+
+
+@pytest.mark.parametrize("gaps", [[0, 2, 4, 81, 83, 85], [1, 3, 5, 80, 82, 84]])
+def test_balance_compares_the_observed_values_where_blocks_differ(gaps):
+    stratum, arm = np.repeat([0, 1, 2], 40), np.tile([0, 1], 60)
+    age = 30 + 20.0 * stratum + 2 * arm + np.random.default_rng(0).uniform(0, 10, 120)
+    age[gaps] = np.nan
+    frame = pl.DataFrame({"stratum": stratum, "a": arm, "age": age})
+    observed = np.diff(np.nanmean(age.reshape(3, 20, 2), axis=1)).mean()
+    table = bfx.balance(frame, factors="a", blocks="stratum", covariates="age")
+    assert table["estimate"][0] == pytest.approx(observed, rel=0.02)
+
+
+def test_the_rule_may_balance_other_covariates_than_the_test_adjusts_for():
+    random = np.random.default_rng(1)
+    units = pl.DataFrame({name: random.normal(size=10) for name in "xzy"})
+    frame = bfx.assign(units, "a", covariates="x", rerandomize=0.2, seed=1)
+    test = {"outcome": "y", "factors": "a", "rerandomize": 0.2, "method": "cond"}
+    table = bfx.randomization_test(frame.lazy(), **test, covariates="z", balance_on="x")
+    count = table["draws"][0]
+    assert count == bfx.randomization_test(frame, **test, covariates="x")["draws"][0]
+
+    arms = np.array([np.isin(np.arange(10), chosen) for chosen in itertools.combinations(range(10), 5)])
+    best = arms[np.argsort(np.abs((2 * arms - 1) @ units["x"].to_numpy()))[:count]]
+    analysis = {"outcome": "y", "factors": "a", "covariates": "z", "method": "cond"}
+    statistics = [bfx.effects(units.with_columns(a=arm), **analysis)["statistic"][0] for arm in best]
+    assert table["p_value"][0] == pytest.approx(np.mean(np.abs(statistics) >= abs(table["statistic"][0]) - 1e-9))

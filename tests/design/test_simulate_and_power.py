@@ -167,3 +167,16 @@ def test_a_small_pilots_slope_error_is_not_carried_into_a_large_trial(blocks, me
         fit = bfx.fit(pilot, "y", factors="a", blocks="block", covariates=list("pqrs"), method=method)
         variances.append(fit.power(n=2400)["std_error"][0] ** 2)
     assert np.mean(variances) == pytest.approx(4 / 2400, rel=0.1)
+
+
+def test_draws_that_have_no_region_are_counted():
+    rare = pl.DataFrame({f"y{events}": [0.0] * (40 - events) + [1.0] * events for events in (1, 3, 4, 5)})
+    arguments = {"potential_outcomes": rare.columns, "factors": ["a", "b"], "seed": 1, "draws": 50}
+    drawn = bfx.simulate(rare, **arguments, table="assignments")
+    arm = (2 * drawn["a"] + drawn["b"]).to_numpy().reshape(50, 40)
+    y = rare.to_numpy()[np.arange(40), arm]
+    varies = np.array([(y * (arm == each)).any(axis=1) for each in range(4)])
+    # Arms 0 and 3 carry one combination of the main effects, and arms 1 and 2 the other.
+    lacking = (~((varies[0] | varies[3]) & (varies[1] | varies[2]))).sum()
+    with pytest.warns(bfx.BlockfxWarning, match=f"unadj, {lacking} of 50 draws"):
+        bfx.simulate(rare, **arguments)

@@ -141,6 +141,8 @@ def test_filters_and_derived_factors(tmp_path, name):
     file = bfx.File(tmp_path / name, where="patient > 10 AND site <> 'west'", arm_column="ARM", derive=derive)
     expected = bfx.effects(FRAME.filter(pl.col("patient") > 10, pl.col("site") != "west"), **TRIAL_COLUMNS)
     assert_same(bfx.effects(file, **TRIAL_COLUMNS).drop("contrast"), expected.drop("contrast"))
+    treated = bfx.File(file.path, where="drug = 1", arm_column="arm", derive=derive)
+    assert bfx.effects(treated, "pressure", factors="diet")["n"].item() == (FRAME["drug"] == "active").sum()
     with pytest.raises(bfx.BlockfxError, match="no level 'active'"):
         bfx.effects(bfx.File(file.path, arm_column="arm", derive={"d": ["active"]}), "pressure", factors="d")
     with pytest.warns(bfx.BlockfxWarning, match="all became the arm d=0"):

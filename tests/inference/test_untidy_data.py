@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import polars as pl
 import polars.selectors as cs
@@ -22,6 +24,13 @@ def test_a_covariate_that_is_flat_in_some_cells_is_noted(method, where):
     flat = frame.with_columns(x1=pl.when(a=0, b=0).then(0.5).otherwise("x1"))
     assert any(note.startswith(where) for note in bfx.fit(flat, **COLUMNS, method=method).notes)
     assert not any("pseudo-inverse" in note for note in bfx.fit(frame, **COLUMNS, method=method).notes)
+
+
+def test_measurements_stored_as_text_are_flagged_and_a_few_codes_are_not():
+    with pytest.warns(bfx.BlockfxWarning, match="'x0' is text, so its 20 different numbers"):
+        bfx.effects(FRAME.with_columns(x0=(ROW % 20 / 2).cast(pl.String)), **COLUMNS)
+    with warnings.catch_warnings(action="error"):
+        bfx.effects(FRAME.with_columns(x0=(ROW % 5).cast(pl.String)), **COLUMNS)
 
 
 def test_rows_without_an_outcome_a_factor_or_a_block_are_left_out_and_counted():

@@ -75,6 +75,27 @@ def test_the_report_is_whole_offline_and_escaped():
         assert part in page.text
 
 
+def methods_paragraph(frame, **options):
+    page = bfx.html_report(frame, **TRIAL_COLUMNS | options)
+    return " ".join(page.split("<h2>Methods</h2>")[1].split("</p>")[0].split())
+
+
+def test_the_methods_paragraph_says_what_was_done():
+    frame = FRAME.with_columns(pl.when(pl.col("patient") > 2).then("age"), size=1).filter(
+        (pl.col("site") != "west") | (pl.col("diet") == "no")
+    )
+    options = {"incomplete_blocks": "drop", "level_weights": {"diet": {"no": 4, "yes": 1}}}
+    text = methods_paragraph(frame, covariates=["size", "age"], **options)
+    for part in ("adjusting for age.", "Missing values of age", "Averages over diet", "Blocks that lack an arm"):
+        assert part in text
+    assert "size (dropped), age" in str(bfx.fit(frame, **TRIAL_COLUMNS | {"covariates": ["size", "age"]}, **options))
+
+    lone = FRAME.unique(["site", "drug", "diet"], keep="first")
+    text = methods_paragraph(lone, covariates="baseline")
+    assert "by analysis of covariance" in text
+    assert not re.search("Missing values|Averages over|Blocks that lack", text)
+
+
 def test_a_report_on_a_thin_design_says_what_it_lacks():
     thin = FRAME.filter(pl.col("site").is_in(["east", "west"])).unique(["site", "drug", "diet"], keep="first")
     assert "There is no joint test" in bfx.html_report(thin, **TRIAL_COLUMNS | {"covariates": None})
