@@ -35,8 +35,7 @@ def default_order(values: Iterable[Any], declared: Sequence[str] | None = None) 
     """A factor's levels, reference first."""
     levels = sorted(values)
     if declared is not None:
-        place = {level: index for index, level in enumerate(declared)}
-        return sorted(levels, key=lambda level: place.get(label(level), len(place)))
+        return sorted(levels, key=lambda level: declared_place(level, declared))
     if not levels or not isinstance(levels[0], str):
         return levels
     words = [level.strip().casefold() for level in levels]
@@ -61,12 +60,25 @@ def find_level(factor: str, wanted: object, levels: Sequence[Any]) -> int:
     if label(wanted) in texts:
         return texts.index(label(wanted))
     for index, level in enumerate(levels):
-        if isinstance(level, bool):
-            if str(wanted).casefold() == texts[index].casefold():
-                return index
-        elif isinstance(level, int | float | Decimal) and _is_number(str(wanted)) and float(str(wanted)) == level:
+        if _spells(str(wanted), level):
             return index
     raise BlockfxError(f"Factor {factor!r} has no level {wanted!r}. Its levels are: {listed(map(repr, texts))}.")
+
+
+def declared_place(level: object, declared: Sequence[str]) -> int:
+    """The position of a level in an order that is given as text; past its end if it is not there."""
+    if label(level) in declared:
+        return declared.index(label(level))
+    return next((index for index, text in enumerate(declared) if _spells(text, level)), len(declared))
+
+
+def _spells(text: str, level: object) -> bool:
+    """Whether the text is another way to write a number or a truth value, which is also 0 or 1."""
+    if not isinstance(level, int | float | Decimal):
+        return False
+    if _is_number(text):
+        return level == (float(text) if isinstance(level, float) else Decimal(text))
+    return level == {"false": 0, "true": 1}.get(text.casefold())
 
 
 def warn_of_similar_labels(name: str, column: pl.Series) -> None:

@@ -55,7 +55,8 @@ CREATE OR REPLACE TEMP MACRO _blockfx_number(x, column_name) AS CASE
         CASE
             WHEN typeof(x) = 'TIMESTAMP WITH TIME ZONE' THEN epoch(TRY_CAST(x AS TIMESTAMPTZ))
             WHEN typeof(x) = 'INTERVAL' THEN epoch(TRY_CAST(x AS INTERVAL))
-            WHEN typeof(x) = 'TIME' THEN epoch(TRY_CAST(x AS TIME))
+            WHEN typeof(x) IN ('TIME', 'TIME_NS') THEN epoch(TRY_CAST(x AS TIME))
+            WHEN typeof(x) = 'TIME WITH TIME ZONE' THEN epoch(TRY_CAST(x AS TIMETZ))
             ELSE epoch(TRY_CAST(x AS TIMESTAMP))
         END,
         error('blockfx: column ' || _blockfx_text(column_name) || ' has a value of type ' || typeof(x)
@@ -160,18 +161,22 @@ END;
 
 -- The library's order of two levels: an evident reference first, then numbers written as text, then the type's order.
 CREATE OR REPLACE TEMP MACRO _blockfx_precedence(x) AS CASE WHEN typeof(x) = 'VARCHAR' THEN coalesce(list_position(
-    ['control', 'placebo', 'none', 'no', 'off', 'absent', 'false', 'low', '-'], lower(trim(x::VARCHAR, E' \t\r\n'))
+    ['control', 'placebo', 'none', 'no', 'off', 'absent', 'false', 'low', '-'],
+    lower(regexp_replace(x::VARCHAR, '^[\s\pZ]+|[\s\pZ]+$', '', 'g'))
 ), 10) END;
 CREATE OR REPLACE TEMP MACRO _blockfx_as_number(x) AS CASE
     WHEN typeof(x) = 'VARCHAR' AND isfinite(TRY_CAST(x AS DOUBLE)) THEN TRY_CAST(x AS DOUBLE)
 END;
+-- Text is ordered by its bytes, whatever the column's collation.
+CREATE OR REPLACE TEMP MACRO _blockfx_bytes(x) AS CASE WHEN typeof(x) = 'VARCHAR' THEN encode(x::VARCHAR) END;
 
 -- Cells with their levels as text, and the rank of each level within its factor.
 CREATE OR REPLACE TEMP MACRO _blockfx_cells_query(tbl, y, fs, bs) AS
     'SELECT block, n, means[1] AS mean, products[1] AS squares, blockfx_spec, '
     || '[' || _blockfx_join(_blockfx_numbered('_blockfx_label(f', len(fs), ')')) || '] AS labels, '
     || '[' || _blockfx_join(list_transform(range(1, len(fs) + 1), lambda i: replace(
-        'dense_rank() OVER (ORDER BY _blockfx_precedence(f#), CASE WHEN numeric# THEN _blockfx_as_number(f#) END, f#)',
+        'dense_rank() OVER (ORDER BY _blockfx_precedence(f#), CASE WHEN numeric# THEN _blockfx_as_number(f#) END, '
+            || '_blockfx_bytes(f#), f#)',
         '#', i::VARCHAR
     ))) || '] AS ranks FROM (SELECT *, '
     || _blockfx_join(list_transform(fs, lambda c, i:

@@ -88,18 +88,18 @@ def moments(
     checked = Options(levels=levels or {})
     request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates, by=by)
     request.require_outcome_and_factors()
-    table = table_for(data, request)
+    table = table_for(data, request, partition=True)
     checked.check_factors(table.spec.factors)
     return Moments(with_levels(table, checked.levels))
 
 
-def table_for(data: Data, request: Request) -> CellTable:
+def table_for(data: Data, request: Request, partition: bool = False) -> CellTable:
     """Aggregate rows; or take stored moments, whose columns must be any that the request names."""
     file = as_file(data)
     named = any(request.roles().values())
     if not (isinstance(data, Moments) or (file is not None and storage.holds_moments(file.path))) and named:
         request.require_outcome_and_factors()
-        return cell_table(data, request)
+        return cell_table(data, request, partition)
     table = stored_table(data)
     wanted = request.by_name()
     for role in ("factors", "blocks", "covariates", "by"):

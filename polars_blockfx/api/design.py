@@ -19,6 +19,7 @@ from polars_blockfx.design.shares import Factors, Shares, planned_factorial
 from polars_blockfx.design.simulation import SimulateOptions, Simulation, Study
 from polars_blockfx.design.units import Units
 from polars_blockfx.errors import BlockfxError, check_choice, check_whole, counted, listed
+from polars_blockfx.inference.combinations import by_label
 from polars_blockfx.inference.factorial import Factorial
 from polars_blockfx.inference.layout import Layout
 from polars_blockfx.inference.options import FitOptions, LayoutOptions, Options, check_keywords
@@ -183,7 +184,7 @@ def _scheme(frame: pl.LazyFrame, request: Request, factorial: Factorial, shares:
 def _population(
     data: Data, potential: PotentialOutcomes, factors: Factors, request: Request, shares: Shares | None
 ) -> Scheme:
-    factorial = planned_factorial(factors)
+    factorial, potential = planned_factorial(factors), by_label(potential)
     if isinstance(potential, Mapping):
         by_arm = {factorial.find_arm(arm): column for arm, column in potential.items()}
         potential = [by_arm[arm] for arm in sorted(by_arm)]

@@ -42,9 +42,9 @@ def _opened(data: Data, request: Request) -> Iterator[Any]:
         yield source
 
 
-def cell_table(data: Data, request: Request) -> CellTable:
+def cell_table(data: Data, request: Request, partition: bool = False) -> CellTable:
     with _opened(data, request) as source:
-        return aggregate(engine_for(source, request))
+        return aggregate(engine_for(source, request), partition)
 
 
 @contextmanager

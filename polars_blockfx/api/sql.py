@@ -72,6 +72,11 @@ def _finish(calls: Any) -> Any:
         options = Options.of(given, EffectsOptions)
         if not call["cells"].is_valid:
             raise no_rows()
-        cells = pl.DataFrame(pa.Table.from_struct_array(call["cells"].values))
+        try:
+            cells = pl.DataFrame(pa.Table.from_struct_array(call["cells"].values))
+        except pl.exceptions.ComputeError as error:
+            raise BlockfxError(
+                "A factor or block has a type, such as INTERVAL, that cannot leave DuckDB. Cast it to text."
+            ) from error
         tables.append(effects_table(Layout(macro_output.read(cells), options), comparing=False))
     return pl.Series([table.to_struct() for table in tables]).to_arrow()

@@ -9,7 +9,7 @@ import polars as pl
 from polars_blockfx import limits
 from polars_blockfx.arrays import FloatArray, kronecker
 from polars_blockfx.errors import BlockfxError, listed
-from polars_blockfx.inference.combinations import as_numbers
+from polars_blockfx.inference.combinations import as_numbers, by_label
 from polars_blockfx.inference.factorial import Factorial
 from polars_blockfx.inference.options import is_ordered
 from polars_blockfx.labels import label, named
@@ -46,6 +46,7 @@ def planned_factorial(factors: Factors) -> Factorial:
 
 def block_shares(shares: Shares | None, factorial: Factorial, blocks: Sequence[pl.Series], count: int) -> FloatArray:
     """Shape (blocks, arms), each row adding to 1. `blocks` has the block columns, with a row for each block."""
+    shares = by_label(shares)
     per_block = (
         isinstance(shares, Mapping) and not any(map(np.isscalar, shares.values())) and not _by_factor(shares, factorial)
     )
@@ -69,6 +70,7 @@ def _by_factor(shares: Mapping[Any, Any], factorial: Factorial) -> bool:
 
 
 def _arm_shares(shares: Any, factorial: Factorial) -> FloatArray:
+    shares = by_label(shares)
     if shares is None:
         return np.full(factorial.arms, 1 / factorial.arms)
     if isinstance(shares, Mapping) and _by_factor(shares, factorial):

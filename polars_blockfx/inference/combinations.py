@@ -1,9 +1,11 @@
 """Reading the linear combinations that a caller writes: term names, mappings, vectors and matrices."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import polars as pl
 from numpy.typing import ArrayLike
 
 from polars_blockfx.arrays import FloatArray, ratio
@@ -39,6 +41,7 @@ def combinations(factorial: Factorial, terms: Terms, effects: Weights | None, ar
 
 def _matrix(given: Any, columns: Sequence[str], find: Callable[[Any], int], noun: str) -> tuple[list[str], FloatArray]:
     names: list[str] = []
+    given = by_label(given)
     if isinstance(given, Mapping) and given and not any(np.isscalar(row) for row in given.values()):
         names, rows = [str(name) for name in given], list(given.values())
     elif isinstance(given, str | Mapping) or not hasattr(given, "__len__"):
@@ -47,7 +50,7 @@ def _matrix(given: Any, columns: Sequence[str], find: Callable[[Any], int], noun
         items = np.asarray(given).tolist() if hasattr(given, "__array__") else list(given)
         rows = [items] if all(np.isscalar(item) and not isinstance(item, str) for item in items) else items
     matrix = np.zeros((len(rows), len(columns)))
-    for out, row in zip(matrix, rows, strict=True):
+    for out, row in zip(matrix, map(by_label, rows), strict=True):
         if isinstance(row, str):
             out[find(row)] = 1
         elif isinstance(row, Mapping):
@@ -61,6 +64,21 @@ def _matrix(given: Any, columns: Sequence[str], find: Callable[[Any], int], noun
                 f"{noun} ({listed(columns)}), but one has {vector.size}."
             )
     return names, matrix
+
+
+def by_label(given: Any) -> Any:
+    """A frame's rows, or a pandas Series, as mappings: read by position, their labels would be ignored."""
+    if isinstance(given, pl.DataFrame):
+        return given.row(0, named=True) if given.height == 1 else given.to_dicts()
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(given, pandas.Series | pandas.DataFrame):
+        return given
+    if given.index.has_duplicates:
+        raise BlockfxError(f"The labels {listed(map(str, given.index))} repeat. Give each once.")
+    items = given.tolist() if given.ndim == 1 else [by_label(row) for _, row in given.iterrows()]
+    if not isinstance(given.index, pandas.RangeIndex):
+        return dict(zip(given.index.tolist(), items, strict=True))
+    return items[0] if given.ndim == 2 and len(items) == 1 else items
 
 
 def as_numbers(name: str, values: Any) -> FloatArray:

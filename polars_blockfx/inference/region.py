@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from polars_blockfx.arrays import FloatArray
 from polars_blockfx.errors import BlockfxError, check_whole, counted, listed, unknown
 from polars_blockfx.estimation.linalg import root
-from polars_blockfx.inference.combinations import as_numbers
+from polars_blockfx.inference.combinations import as_numbers, by_label
 from polars_blockfx.inference.joint import Joint
 
 Point = Mapping[str, float] | ArrayLike
@@ -64,6 +64,7 @@ class Region:
 
 
 def as_point(name: str, point: Any, terms: Sequence[str]) -> FloatArray:
+    point = by_label(point)
     if isinstance(point, Mapping):
         for term in point:
             if term not in terms:

@@ -17,7 +17,7 @@ import polars as pl
 from polars_blockfx import limits
 from polars_blockfx.arrays import BoolArray, FloatArray
 from polars_blockfx.errors import BlockfxError, infinite
-from polars_blockfx.labels import number_rows
+from polars_blockfx.labels import named, number_rows
 from polars_blockfx.moments.engine import GAP, Engine, Inputs, Plan, Sums
 from polars_blockfx.moments.keys import keyed, tidy_keys
 from polars_blockfx.moments.table import OUTCOME, CellTable, Feature, gaps, in_order, pool, refill
@@ -30,8 +30,9 @@ MAX_CANCELLATION = 1e3
 WIDE = 10
 
 
-def aggregate(engine: Engine) -> CellTable:
-    plan, surveyed = _first_plan(engine)
+def aggregate(engine: Engine, partition: bool = False) -> CellTable:
+    """A `partition` is only some of an experiment's rows, so it may rightly have a category for each of them."""
+    plan, surveyed = _first_plan(engine, partition)
     while True:
         sums = engine.sums(plan)
         if surveyed and not sums.count.size:
@@ -53,17 +54,17 @@ def aggregate(engine: Engine) -> CellTable:
 
 def all_features(engine: Engine) -> tuple[Feature, ...]:
     """The covariates' columns, from a survey of every row."""
-    return _features(engine.inputs, engine.survey(None, limits.MAX_COVARIATE_COLUMNS + 1))
+    return _features(engine.inputs, engine.survey(None, limits.MAX_COVARIATE_COLUMNS + 1), partition=False)
 
 
-def _first_plan(engine: Engine) -> tuple[Plan, int]:
+def _first_plan(engine: Engine, partition: bool) -> tuple[Plan, int]:
     """The plan that a survey suggests, and the number of rows surveyed."""
     inputs = engine.inputs
     survey = engine.survey(GLANCE_ROWS, limits.MAX_COVARIATE_COLUMNS + 1)
-    features = _features(inputs, survey)
+    features = _features(inputs, survey, partition)
     if inputs.texts and survey["rows"] == GLANCE_ROWS:
         survey = engine.survey(None, limits.MAX_COVARIATE_COLUMNS + 1)
-        features = _features(inputs, survey)
+        features = _features(inputs, survey, partition)
     outcome_gaps = any(survey[f"{column}_count"] < survey["rows"] for column in inputs.outcomes)
     plan = Plan(inputs, features, outcome_gaps, {column: _pivot(survey, column) for column in inputs.numbers})
     if len(plan.terms) >= WIDE and survey["rows"] and inputs.keys:
@@ -73,7 +74,7 @@ def _first_plan(engine: Engine) -> tuple[Plan, int]:
     return plan, survey["rows"]
 
 
-def _features(inputs: Inputs, survey: Mapping[str, Any]) -> tuple[Feature, ...]:
+def _features(inputs: Inputs, survey: Mapping[str, Any], partition: bool) -> tuple[Feature, ...]:
     spec = inputs.spec
     # Groups may each have levels of their own, so here only their average counts; each is checked in full later.
     groups = math.prod(survey[f"{spec.key(name)}_distinct"] + 1 for name in spec.by)
@@ -83,8 +84,8 @@ def _features(inputs: Inputs, survey: Mapping[str, Any]) -> tuple[Feature, ...]:
         kind = inputs.kinds[name]
         if kind == "text":
             levels = survey[f"{column}_levels"] or []
-            # A small partition may rightly have a level for each row, so only the plain cases are refused here.
-            limits.check_not_identifier("Covariate", name, len(levels), survey["rows"], least=100)
+            if not partition:  # Narrower ones cost little, and are refused group by group.
+                limits.check_not_identifier("Covariate", name, len(levels), survey["rows"], least=100)
             features.update(Feature(name, "level", level) for level in levels)
         else:
             features.add(Feature(name, "seconds" if kind == "seconds" else "number"))
@@ -115,9 +116,9 @@ def _allow_for_gaps(plan: Plan, sums: Sums, used: BoolArray) -> Plan | None:
             continue
         expected = plan.terms[index].fill if index else plan.outcome_gaps
         if expected or np.isinf(squares[broken]).any():
-            outcome = sums.keys[OUTCOME][int(broken.argmax())] if plan.stacked else 0
-            name = plan.features[index - 1].covariate if index else plan.inputs.spec.outcomes[outcome]
-            raise infinite(name)
+            spec, cell = plan.inputs.spec, sums.keys.row(int(broken.argmax()), named=True)
+            name = plan.features[index - 1].covariate if index else spec.outcomes[cell.get(OUTCOME, 0)]
+            raise infinite(name, named(spec.by, (cell[spec.key(each)] for each in spec.by)))
         if index:
             features.add(Feature(plan.features[index - 1].covariate, "missing"))
         else:

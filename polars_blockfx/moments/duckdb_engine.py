@@ -78,3 +78,7 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
 
     def text(self, hexadecimal: str) -> str:
         return f"decode(from_hex('{hexadecimal}'))"
+
+    def observed(self, column: str) -> str:
+        # Parquet's statistics leave NaN out, and the optimizer removes nullif and isnan on their word.
+        return f"(CASE WHEN isfinite({column}) OR isinf({column}) THEN {column} END)"

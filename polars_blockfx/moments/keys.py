@@ -21,12 +21,20 @@ def tidy_keys(spec: Spec, raw: pl.DataFrame) -> tuple[pl.DataFrame, bool]:
             if column.is_infinite().any():
                 raise infinite(name)
             repeats = repeats or bool(column.is_nan().any())
-            if column.dtype == pl.Float32 and name not in spec.by:
-                # Through text, so that the level 0.1 is not called 0.10000000149.
-                column = column.cast(pl.String).cast(pl.Float64)
-            column = column.fill_nan(None)
+            column = (column if name in spec.by else widened(column)).fill_nan(None)
         columns.append(column)
     return pl.DataFrame(columns), repeats
+
+
+def widened(column: pl.Series) -> pl.Series:
+    """Short floats as Float64, through text, so that the level 0.1 does not become 0.10000000149."""
+    if not column.dtype.is_float() or column.dtype == pl.Float64:
+        return column
+    # Polars writes a Float16 with the digits of a Float32.
+    text = (
+        column.cast(pl.String) if column.dtype == pl.Float32 else pl.Series(column.name, column.to_numpy().astype(str))
+    )
+    return text.cast(pl.Float64).fill_nan(None)
 
 
 def present(spec: Spec, keys: pl.DataFrame, names: Iterable[str]) -> BoolArray:

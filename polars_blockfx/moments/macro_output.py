@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from polars_blockfx import limits
-from polars_blockfx.errors import BlockfxError, no_rows
+from polars_blockfx.errors import BlockfxError
 from polars_blockfx.moments.keys import keyed, tidy_keys
 from polars_blockfx.moments.merge import merge
 from polars_blockfx.moments.spec import Spec
@@ -39,7 +39,10 @@ def read(frame: pl.DataFrame) -> CellTable:
 
     check_columns(frame.columns)
     if not frame.height:
-        raise no_rows()
+        raise BlockfxError(
+            "The output of blockfx_moments has no rows, so it does not say which columns it is of. Check the source; "
+            "in a pipeline, skip an empty partition."
+        )
     description = frame[MARKER][0]
     if description["version"] > MACRO_VERSION:
         raise BlockfxError("These moments come from newer macros than this release reads. Upgrade polars-blockfx.")

@@ -9,7 +9,8 @@ import polars as pl
 
 from polars_blockfx import limits
 from polars_blockfx.errors import BlockfxError, listed
-from polars_blockfx.labels import find_level, label
+from polars_blockfx.labels import declared_place, label
+from polars_blockfx.moments.keys import widened
 from polars_blockfx.moments.spec import ROLE_NAMES
 from polars_blockfx.moments.table import OUTCOME, CellTable, Feature, gaps, in_order, pool, with_features
 
@@ -38,6 +39,8 @@ def merge(left: CellTable, right: CellTable) -> CellTable:
             for name in ("count", "left_out", "mean", "products")
         ),
     )
+    if problem := _undeclared(stacked):
+        raise _incompatible(problem, "the same `levels`")
     merged = pool(stacked)
     limits.check_moment_size(merged.count.size, len(merged.mean))
     return merged
@@ -45,13 +48,20 @@ def merge(left: CellTable, right: CellTable) -> CellTable:
 
 def with_levels(table: CellTable, levels: Mapping[str, Sequence[object]]) -> CellTable:
     """The table with an order for its factors' levels. A partition need not have every level listed."""
-    declared = dict(table.declared)
-    for factor, wanted in levels.items():
-        order = [label(level) for level in wanted]
-        for seen in table.key(factor).drop_nulls().unique().to_list():
-            order[find_level(factor, seen, list(wanted))] = label(seen)
-        declared[factor] = tuple(order)
-    return replace(table, declared=declared)
+    orders = {factor: tuple(map(label, wanted)) for factor, wanted in levels.items()}
+    table = replace(table, declared={**table.declared, **orders})
+    if problem := _undeclared(table):
+        raise BlockfxError(f"The data does not fit `levels`: {problem}. List every level, or filter out its rows.")
+    return table
+
+
+def _undeclared(table: CellTable) -> str | None:
+    """An order that lacks a level would put it last, though it may be the reference."""
+    for factor, order in table.declared.items():
+        for seen in table.key(factor).drop_nulls().unique().sort().to_list():
+            if declared_place(seen, order) == len(order):
+                return f"factor {factor!r} has the level {label(seen)!r}, but its declared levels are {listed(order)}"
+    return None
 
 
 def _incompatible(difference: str, remedy: str) -> BlockfxError:
@@ -78,9 +88,7 @@ def _observed_features(table: CellTable) -> set[Feature]:
 def _joint_key(name: str, left: pl.Series, right: pl.Series) -> pl.Series:
     if left.dtype == right.dtype:
         return pl.concat([left, right])
-    sides = [
-        side.cast(pl.String) if isinstance(side.dtype, pl.Enum | pl.Categorical) else side for side in (left, right)
-    ]
+    sides = [_comparable(side) for side in (left, right)]
     typed = [side.dtype for side in sides if side.null_count() < side.len()] or [sides[0].dtype]
     if all(dtype == typed[0] for dtype in typed):
         common = typed[0]
@@ -100,6 +108,14 @@ def _joint_key(name: str, left: pl.Series, right: pl.Series) -> pl.Series:
     ):
         raise _incompatible(f"no type holds column {name!r} as both {left.dtype} and {right.dtype}", ONE_TYPE)
     return pl.concat(joint)
+
+
+def _comparable(column: pl.Series) -> pl.Series:
+    if isinstance(column.dtype, pl.Enum | pl.Categorical):
+        return column.cast(pl.String)
+    if isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone is not None:
+        return column.dt.convert_time_zone("UTC")
+    return widened(column)
 
 
 def _same_clock(one: pl.DataType, other: pl.DataType) -> bool:

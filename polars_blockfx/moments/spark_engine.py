@@ -52,6 +52,9 @@ class SparkEngine(SqlEngine[DataFrame]):
     def text(self, hexadecimal: str) -> str:
         return f"decode(unhex('{hexadecimal}'), 'UTF-8')"
 
+    def observed(self, column: str) -> str:
+        return f"nanvl({column}, CAST(NULL AS DOUBLE))"
+
 
 def _kind(dtype: types.DataType) -> Kind:
     if isinstance(dtype, types.NumericType | types.BooleanType | types.NullType):

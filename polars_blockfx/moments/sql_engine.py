@@ -46,12 +46,16 @@ class SqlEngine(ABC, Generic[Frame]):
     def text(self, hexadecimal: str) -> str:
         """The text that has these UTF-8 bytes."""
 
+    @abstractmethod
+    def observed(self, column: str) -> str:
+        """The column with NaN as null."""
+
     def survey(self, rows: int | None, most_levels: int) -> Mapping[str, Any]:
         inputs = self.inputs
         summaries = ["count(*) AS n"]
         for column in inputs.numbers:
             names = {"count": "count", "avg": "mean", "min": "min", "max": "max"}
-            summaries += [f"{function}({_observed(column)}) AS {column}_{name}" for function, name in names.items()]
+            summaries += [f"{function}({self.observed(column)}) AS {column}_{name}" for function, name in names.items()]
         for column in inputs.texts:
             summaries += [
                 f"count({column}) AS {column}_count",
@@ -71,7 +75,7 @@ class SqlEngine(ABC, Generic[Frame]):
         pivots = {}
         if plan.pivots is None:
             pivots = {source: f"p{index}" for index, source in plan.values.items()}
-            means = self.group(rows, plan.keys, [f"avg({_observed(x)}) AS m_{p}" for x, p in pivots.items()])
+            means = self.group(rows, plan.keys, [f"avg({self.observed(x)}) AS m_{p}" for x, p in pivots.items()])
             means = self.select(means, [f"{key} AS m_{key}" for key in plan.keys] + [f"m_{p}" for p in pivots.values()])
             rows = self.left_join(
                 rows, means, " AND ".join(f"({key} IS NOT DISTINCT FROM m_{key})" for key in plan.keys)
@@ -96,20 +100,15 @@ class SqlEngine(ABC, Generic[Frame]):
         outcome = self.stack(outcomes) if plan.stacked else f"{outcomes[0]} AS y"
         rows = self.select(self.frame, [*self.inputs.keys, outcome, *covariates])
         kept = [OUTCOME] * plan.stacked + [*self.inputs.keys, "y", *self.inputs.covariates]
-        return self.select(rows, [*kept, f"{_observed('y')} IS NULL AS {GAP}"]) if plan.outcome_gaps else rows
+        return self.select(rows, [*kept, f"{self.observed('y')} IS NULL AS {GAP}"]) if plan.outcome_gaps else rows
 
     def _term(self, term: Term, centre: str | None) -> str:
         column = term.source
         if not term.indicator:
-            value = _observed(column) if term.fill else column
+            value = self.observed(column) if term.fill else column
             return f"coalesce({value}{f' - {centre}' if centre else ''}, {'0' if term.fill else NAN})"
         if term.level is not None:
             test = f"{column} = {self.text(term.level.encode().hex())}"
         else:
-            test = f"{column if column in self.inputs.texts else _observed(column)} IS NULL"
+            test = f"{column if column in self.inputs.texts else self.observed(column)} IS NULL"
         return f"CAST(CASE WHEN {test} THEN 1 ELSE 0 END AS DOUBLE)"
-
-
-def _observed(column: str) -> str:
-    # In both engines NaN equals itself.
-    return f"nullif({column}, {NAN})"

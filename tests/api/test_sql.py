@@ -158,3 +158,28 @@ def test_a_parquet_pattern_is_a_source(tmp_path):
         f"FROM blockfx_unadjusted(?, {ARGUMENTS})", params=[str(tmp_path / "*.parquet")]
     )
     assert_same(table.pl(), unadjusted(DATA.frame))
+
+
+@pytest.mark.parametrize(("first", "second"), [("placebo\u00a0", "active"), ("B", "a")])
+def test_the_macro_takes_the_librarys_reference_whatever_the_padding_or_collation(first, second):
+    frame = DATA.frame.with_columns(a=pl.Series([first, second]).gather(DATA.frame["a"]))
+    connection = macros_only(frame)
+    connection.execute("CREATE VIEW v AS SELECT * REPLACE (a COLLATE NOCASE AS a) FROM t")
+    assert_same(connection.sql(f"FROM blockfx_unadjusted('v', {ARGUMENTS})").pl(), unadjusted(frame))
+
+
+@pytest.mark.parametrize("sql_type", ["TIME", "TIME_NS", "TIMETZ"])
+def test_a_time_of_day_is_a_number_of_seconds(sql_type):
+    frame = DATA.frame.with_columns(x0=ROW % 60)
+    connection = macros_only(frame)
+    connection.execute(f"CREATE VIEW v AS SELECT * REPLACE (('08:00:' || x0)::{sql_type} AS x0) FROM t")
+    cells = connection.sql(f"FROM blockfx_moments('v', {ARGUMENTS}, {COVARIATES})")
+    assert_same(bfx.effects(bfx.read_moments(cells)), bfx.effects(frame, **DATA.columns), 1e-8)
+
+
+def test_an_interval_as_a_block_is_refused_in_words():
+    connection = macros_only(DATA.frame)
+    bfx.register(connection)
+    connection.execute("CREATE VIEW v AS SELECT * REPLACE (to_days(site::INTEGER) AS site) FROM t")
+    with pytest.raises(duckdb.Error, match="Cast it to text"):
+        connection.sql(f"FROM blockfx_effects('v', {ARGUMENTS})").fetchall()

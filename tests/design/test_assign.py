@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from scipy import stats
@@ -74,6 +75,7 @@ def test_rerandomization_balances_the_observed_values_of_a_covariate_with_gaps()
     ("shares", "north", "south"),
     [
         ({"low": 1, "high": 1}, 5, 6),
+        (pd.DataFrame({"high": [4, 1], "low": [1, 3]}, index=["north", "south"]), 8, 3),
         ({"dose": {"low": 0.5, "high": 0.5}}, 5, 6),
         ({"north": [1, 4], "south": {"high": 1, "low": 3}}, 8, 3),
     ],

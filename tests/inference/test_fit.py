@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from scipy import stats
@@ -150,3 +151,12 @@ def test_an_arm_with_no_events_has_no_ratio_whatever_its_adjusted_mean(seed):
     frame = pl.DataFrame({"a": [0, 1] * 100, "x": x}).with_columns(y=(pl.col("x") > 0.5) & (pl.col("a") == 0))
     with pytest.raises(bfx.BlockfxError, match="the mean with a=1 is 0"):
         bfx.fit(frame, "y", factors="a", covariates="x", method="cond").versus(scale="ratio")
+
+
+@pytest.mark.parametrize("labelled", [pd.Series, pl.DataFrame, lambda values: pd.DataFrame([values])])
+def test_labelled_weights_and_points_are_read_by_label(labelled):
+    weights = {"b": 1.0, "a:b": 0.0, "a": 0.0}
+    assert FIT.contrast(labelled(weights))["estimate"].item() == pytest.approx(ESTIMATE[1])
+    null = {"b": ESTIMATE[1], "a": ESTIMATE[0]}
+    assert FIT.wald(["a", "b"], null=labelled(null))["statistic"].item() == pytest.approx(0, abs=1e-12)
+    assert FIT.contrast(pd.Series([0, 1, 0]))["estimate"].item() == pytest.approx(ESTIMATE[1])

@@ -1,6 +1,7 @@
 """Every engine and every path, on the same cases."""
 
 import datetime
+import tempfile
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -108,6 +109,13 @@ def by_sql(frame, columns):
     return pl.concat(connection.sql(query, params=given | {"method": method}).pl() for method in methods)
 
 
+def by_parquet_in_duckdb(frame, columns):
+    """DuckDB optimizes on the file's statistics, which leave NaN out."""
+    with tempfile.TemporaryDirectory() as folder:
+        frame.write_parquet(f"{folder}/t.parquet")
+        return bfx.compare(connect().read_parquet(f"{folder}/t.parquet"), **columns)
+
+
 def by_partitions(frame, columns):
     # Sorted, so that partitions see different blocks, arms, levels and gaps.
     ordered = frame[
@@ -130,6 +138,7 @@ ENGINES = {
     "arrow stream": lambda frame, columns: bfx.compare(frame.to_arrow().to_reader(50), **columns),
     "pandas": lambda frame, columns: bfx.compare(frame.to_pandas(), **columns),
     "duckdb": lambda frame, columns: bfx.compare(connect().from_arrow(frame.to_arrow()), **columns),
+    "duckdb on parquet": by_parquet_in_duckdb,
     "registered sql": by_sql,
     "partitions": by_partitions,
 }
@@ -163,7 +172,11 @@ def test_spark_agrees(spark, case):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(
-    ("path", "engine"), [*((path, "polars lazy") for path in PATHS), *((path, "duckdb") for path in list(PATHS)[2:])]
+    ("path", "engine"),
+    [
+        *((path, "polars lazy") for path in PATHS),
+        *((path, name) for path in list(PATHS)[2:] for name in ("duckdb", "duckdb on parquet")),
+    ],
 )
 def test_paths_agree(path, engine, case, monkeypatch):
     with monkeypatch.context() as patch:
@@ -195,6 +208,12 @@ def test_every_engine_names_an_infinite_column(engine):
     frame = DATA.frame.with_columns(x1=pl.when(ROW == 9).then(float("inf")).otherwise("x1"))
     with pytest.raises(ERROR_AT_COLLECT, match="'x1' has an infinite"):
         ENGINES[engine](frame, DATA.columns)
+
+
+def test_the_group_with_an_infinite_value_is_named():
+    frame = DATA.frame.with_columns(g=ROW % 2, y=pl.when(ROW == 9).then(float("inf")).otherwise("y"))
+    with pytest.raises(bfx.BlockfxError, match="value in group g=1"):
+        bfx.effects(frame, **DATA.columns, by="g")
 
 
 def test_a_declared_order_survives_pandas_and_duckdb():

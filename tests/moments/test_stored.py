@@ -140,3 +140,46 @@ def test_a_killed_write_leaves_the_old_file(tmp_path):
     )
     assert subprocess.run([sys.executable, "-c", script, path]).returncode == -signal.SIGKILL
     assert path.read_bytes() == before
+
+
+def halves(frame, change, **columns):
+    return bfx.moments(frame[::2], **columns) + bfx.moments(frame[1::2].with_columns(change), **columns)
+
+
+@pytest.mark.parametrize("role", ["by", "blocks"])
+@pytest.mark.parametrize("dtype", [pl.Float32, pl.Float16, pl.Decimal(4, 1)])
+def test_a_fractional_key_is_one_key_in_any_type(role, dtype):
+    frame = DATA.frame.with_columns(g=(pl.col("site") + 1) / 10).with_columns(pl.col("g").round(1))
+    columns = {"outcome": "y", "factors": "a", role: "g"}
+    assert_same(bfx.effects(halves(frame, pl.col("g").cast(dtype), **columns)), bfx.effects(frame, **columns))
+
+
+def test_an_instant_is_one_key_in_any_time_zone():
+    frame = DATA.frame.with_columns(pl.from_epoch("site").dt.replace_time_zone("UTC"))
+    total = halves(frame, pl.col("site").dt.convert_time_zone("Asia/Tokyo"), **COLUMNS)
+    assert_same(bfx.effects(total), bfx.effects(DATA.frame, **COLUMNS))
+
+
+def test_an_order_that_lacks_a_level_does_not_choose_the_reference():
+    frame = DATA.frame.with_columns(a=pl.Series(["placebo", "active"]).gather(DATA.frame["a"]))
+    treated = bfx.moments(frame.filter(a="active").cast({"a": pl.Enum(["active"])}), **COLUMNS)
+    with pytest.raises(bfx.BlockfxError, match="has the level 'placebo', but its declared levels are active"):
+        treated + bfx.moments(frame.filter(a="placebo"), **COLUMNS)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "order"),
+    [(pl.Boolean, ["true", "false"]), (pl.Boolean, [1, 0]), (pl.Float64, ["1.0", "0.0"]), (pl.Int8, [True, False])],
+)
+def test_levels_are_spelled_for_moments_as_for_effects(dtype, order):
+    frame, columns = DATA.frame.cast({"a": dtype}), COLUMNS | {"levels": {"a": order}}
+    total = sum(bfx.moments(part, **columns) for part in [*frame.partition_by("a"), frame.clear()])
+    assert_same(bfx.effects(total), bfx.effects(frame, **columns))
+    assert bfx.effects(total)["estimate"][0] == pytest.approx(-bfx.effects(frame, **COLUMNS)["estimate"][0])
+
+
+def test_a_small_partition_may_have_a_level_for_each_row():
+    frame = experiment(sizes=(50, 60)).frame.with_columns(clinic="c" + (pl.int_range(pl.len()) % 110).cast(pl.String))
+    columns = COLUMNS | {"covariates": "clinic"}
+    total = bfx.moments(frame[:110], **columns) + bfx.moments(frame[110:], **columns)
+    assert_same(bfx.effects(total), bfx.effects(frame, **columns))
