@@ -72,11 +72,8 @@ def _finish(calls: Any) -> Any:
         options = Options.of(given, EffectsOptions)
         if not call["cells"].is_valid:
             raise no_rows()
-        try:
-            cells = pl.DataFrame(pa.Table.from_struct_array(call["cells"].values))
-        except pl.exceptions.ComputeError as error:
-            raise BlockfxError(
-                "A factor or block has a type, such as INTERVAL, that cannot leave DuckDB. Cast it to text."
-            ) from error
-        tables.append(effects_table(Layout(macro_output.read(cells), options), comparing=False))
+        cells = pa.Table.from_struct_array(call["cells"].values)
+        if any(pa.types.is_interval(field.type) for field in cells.flatten().schema):
+            raise BlockfxError("A factor or block is an INTERVAL, which cannot be a label here. Cast it to text.")
+        tables.append(effects_table(Layout(macro_output.read(pl.DataFrame(cells)), options), comparing=False))
     return pl.Series([table.to_struct() for table in tables]).to_arrow()
