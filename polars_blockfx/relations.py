@@ -1,4 +1,4 @@
-"""Fetching a DuckDB relation into Polars with its types."""
+"""What every user of a DuckDB relation needs: its types in Polars, and its NaN as null."""
 
 import re
 
@@ -29,3 +29,8 @@ def to_polars(relation: DuckDBPyRelation) -> pl.DataFrame:
             for column, order in zip(frame.iter_columns(), orders, strict=True)
         ]
     )
+
+
+def without_nan(column: str) -> str:
+    # Parquet's statistics leave NaN out, and the optimizer removes nullif and isnan on their word.
+    return f"(CASE WHEN isfinite({column}) OR isinf({column}) THEN {column} END)"

@@ -1,12 +1,13 @@
 """Giving a column of text its type, from all of its rows and from what it is wanted for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from polars_blockfx.errors import BlockfxError, counted, listed, warn
 from polars_blockfx.files import dates, numbers
 from polars_blockfx.files.file import ROW, File, Role, Table, option
+from polars_blockfx.labels import warn_of_similar_labels
 
 MISSING = ("NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", ".", "#N/A", "<NA>", "\\N")
 MANY = 10
@@ -15,6 +16,7 @@ ANSWERS = TRUTHS | {"yes": True, "no": False, "y": True, "n": False, "t": True, 
 # Only numbers that are written back the same, so that 01 and 1, or 1.1 and 1.10, stay apart.
 WHOLE_LABEL = r"^(0|-?[1-9]\d{0,17})$"
 FRACTIONAL_LABEL = r"^-?(0|[1-9]\d{0,8})(\.(0|\d{0,5}[1-9]))?$"
+LONG_ID = r"^\d{16,}$"
 # Spellings that a float would not keep: 007, +44, 12E3, and more digits than it has.
 CODE = r"^(0\d|\+|\d+[eE]\d+$|-?\d{16})"
 
@@ -41,9 +43,15 @@ class TextColumn:
 
     def typed(self, role: Role, as_text: bool) -> pl.Expr:
         if as_text:
-            return self._labels(role)
-        if role == "label":
+            return self._labels()
+        if role == "label" or (role == "filter" and self._count(self._matches(LONG_ID))[0]):
             return self._numbered_labels()
+        if self.file.keep:
+            # NA may be a region in one column, and a missing number in the next.
+            usual = replace(self, file=replace(self.file, keep=()))
+            values, numeric = usual._count(usual.text, usual._matches(numbers.DECORATED))
+            if role == "outcome" or 2 * numeric > values:
+                return usual.typed(role, as_text)
         if (clean := self._clean_numbers()) is not None:
             return clean
         text = self.text
@@ -69,7 +77,20 @@ class TextColumn:
         (measurements,) = self._count(text.filter(text.str.contains(numbers.MEASURED)).unique())
         if role == "outcome" or 2 * max(floats, numeric) > values or (role == "covariate" and measurements >= MANY):
             return self._numbers(values, role)
-        return self._labels(role)
+        return self._labels()
+
+    def declared(self, role: Role) -> pl.Expr:
+        """A column that its format declares to be text stays as it is, unless an option says otherwise."""
+        if role != "label" and self.file.date_format is not None:
+            (values,) = self._count(self.text)
+            if self._has_given_date_format(values):
+                return self._dates(values, role)
+        if self.file.label_case == "merge" and self.table.frame.collect_schema()[self.column] != pl.Enum:
+            return self._labels()
+        if role == "filter":
+            labels = self.table.frame.select(pl.col(self.column).unique()).collect(engine="streaming")
+            warn_of_similar_labels(self.name, labels.to_series())
+        return pl.col(self.column)
 
     def lossless(self) -> pl.Expr:
         """Numbers or dates if every cell is one and its spelling says no more; otherwise the text as it stands."""
@@ -177,13 +198,13 @@ class TextColumn:
             raise BlockfxError(f"{unsure}, where the day or the month could come first. Pass {choices}.")
         return readings[fitting[0]]
 
-    def _distinct(self, role: Role) -> pl.Series:
+    def _distinct(self) -> pl.Series:
         """The labels, commonest first. Warns of any that were taken for missing."""
         raw = self.table.frame.group_by(self.column).len().collect(engine="streaming")
         counts = raw.group_by(word=self.trimmed, text=self.text).agg(pl.col("len").sum())
         counts = counts.sort("len", "word", descending=[True, False])
         gone = counts.filter(pl.col("text").is_null() & ~pl.col("word").is_in(["", *self.file.missing_words]))
-        if gone.height and role != "filter" and counts["text"].cast(pl.Float64, strict=False).count() == 0:
+        if gone.height and counts["text"].cast(pl.Float64, strict=False).count() == 0:
             word, _, rows = gone.row(0)
             warn(
                 f"Column {self.name!r} has {word!r} in {counted(rows, 'row')}, which was read as missing. If it is a "
@@ -192,7 +213,7 @@ class TextColumn:
         return counts["text"].drop_nulls()
 
     def _numbered_labels(self) -> pl.Expr:
-        labels = self._distinct("label")
+        labels = self._distinct()
         if labels.str.contains(WHOLE_LABEL).all():
             return self.text.cast(pl.Int64)
         if labels.str.to_lowercase().is_in(list(TRUTHS)).all():
@@ -207,8 +228,8 @@ class TextColumn:
             return self.text.str.replace(mark, ".", literal=True).cast(pl.Float64)
         return self._one_spelling(labels)
 
-    def _labels(self, role: Role) -> pl.Expr:
-        return self._one_spelling(self._distinct(role))
+    def _labels(self) -> pl.Expr:
+        return self._one_spelling(self._distinct())
 
     def _one_spelling(self, labels: pl.Series) -> pl.Expr:
         """Labels that look the same (inner spacing, composed accents) are the same; case is the user's decision."""

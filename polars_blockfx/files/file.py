@@ -9,7 +9,7 @@ from typing import Literal
 
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError, check_choice, unknown
+from polars_blockfx.errors import BlockfxError, check_choice, unknown, warn
 from polars_blockfx.labels import label
 
 # What a column is wanted for, which decides how its text is read. A filter column is one that only `where` uses.
@@ -67,10 +67,10 @@ class File:
     def missing_words(self) -> list[str]:
         return [str(word) for word in self.missing]
 
-    @property
-    def missing_codes(self) -> list[float]:
-        """Those that are numbers, which match however they are written or stored."""
-        return pl.Series(self.missing_words, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls().to_list()
+    def missing_codes(self, dtype: pl.DataType | None = None) -> list[float]:
+        """Those that are numbers, which match however they are written; rounded as a column of this type holds them."""
+        codes = pl.Series(self.missing_words, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
+        return (codes.cast(dtype) if dtype is not None and dtype.is_float() else codes).to_list()
 
     def __str__(self) -> str:
         return "standard input" if self.path == "-" else os.fspath(self.path)
@@ -79,6 +79,10 @@ class File:
 def option(name: str, value: object) -> str:
     """How an error message writes a reading option. The command turns this into its flag."""
     return f"File(..., {name}={json.dumps(value, ensure_ascii=False)})"
+
+
+def warn_of_idle_condition(file: File) -> None:
+    warn(f"Every row meets the condition {file.where!r}. If some should not, check how their values are written.")
 
 
 @dataclass(frozen=True)

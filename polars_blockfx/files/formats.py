@@ -3,6 +3,7 @@
 import difflib
 import glob
 import gzip
+import json
 import shutil
 import sys
 import zlib
@@ -35,6 +36,7 @@ def locate(file: File, scratch: Path) -> list[Path]:
         paths = [path]
     else:
         paths = matching(file)
+        _check_parts(file, paths)
     if len(paths) == 1 and not paths[0].is_file():  # A pipe can be read only once.
         with paths[0].open("rb") as pipe, (scratch / "pipe").open("wb") as copy:
             shutil.copyfileobj(pipe, copy)
@@ -48,6 +50,18 @@ def locate(file: File, scratch: Path) -> list[Path]:
             raise BlockfxError(f"{file} is truncated or damaged ({first_line(error)}). Get it again.") from error
         return [plain]
     return paths
+
+
+def _check_parts(file: File, paths: list[Path]) -> None:
+    if len(paths) == 1:
+        return
+    if other := next((each for each in paths if format_of(each) != "parquet"), None):
+        raise BlockfxError(f"Only Parquet files can be read together, and {other} is not one. Narrow the pattern.")
+    if any((folder / log).is_dir() for folder in paths[0].resolve().parents for log in ("_delta_log", ".hoodie")):
+        raise BlockfxError(
+            f"{file} is a Delta or Hudi table, whose files include deleted rows. Open it with its own reader, such as "
+            "pl.scan_delta, or export it to Parquet."
+        )
 
 
 def matching(file: File) -> list[Path]:
@@ -81,8 +95,6 @@ def format_of(path: Path) -> str:
 
 def read(paths: list[Path], file: File, wanted: Collection[str], everything: bool, scratch: Path) -> Table:
     path, kind = paths[0], format_of(paths[0])
-    if len(paths) > 1 and (other := next((each for each in paths if format_of(each) != "parquet"), None)):
-        raise BlockfxError(f"Only Parquet files can be read together, and {other} is not one. Narrow the pattern.")
     if file.sheet is not None and kind != "workbook":
         raise BlockfxError(f"{file} is not a workbook. Leave out {option('sheet', file.sheet)}.")
     if file.table is not None:
@@ -101,10 +113,22 @@ def read(paths: list[Path], file: File, wanted: Collection[str], everything: boo
     with path.open(encoding="utf-8-sig") as source:
         start = "".join(source.read(4096).split())
     if start.startswith(('{"', '[{"')):
-        content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
-        frame = (pl.read_ndjson if start[0] == "{" else pl.read_json)(content, infer_schema_length=None)
+        frame = _json(path, file, start[0] == "[")
         return Table.of(frame.lazy(), untyped=[name for name, dtype in frame.schema.items() if dtype == pl.String])
     return delimited.read(path, file, wanted, everything, scratch)
+
+
+def _json(path: Path, file: File, array: bool) -> pl.DataFrame:
+    """Polars' reader of arrays makes a stray `false` the number 0, and neither of its readers takes Python's NaN."""
+    content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    if array or b"NaN" in content:
+        text = content if array else b"[" + b",".join(line for line in content.splitlines() if line.strip()) + b"]"
+        try:
+            rows = json.loads(text, parse_constant=lambda word: None if word == "NaN" else word)
+        except ValueError as error:
+            raise BlockfxError(f"Cannot read {file} as JSON: {first_line(error)}. Check that it is whole.") from error
+        content = "\n".join(map(json.dumps, rows)).encode()
+    return pl.read_ndjson(content, infer_schema_length=None)
 
 
 def _parquet(paths: list[Path], file: File) -> Table:

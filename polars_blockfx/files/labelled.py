@@ -42,13 +42,18 @@ def read(path: Path, file: File) -> Table:
             floats = pl.Series([str(code) for code in codes]).cast(pl.Float64, strict=False)
             pairs = zip(floats, codes.values(), strict=True)
             labels[f"c{frame.columns.index(name)}"] = {code: text for code, text in pairs if code is not None}
+        elif codes and frame.schema.get(name) == pl.String and len(set(codes.values())) == len(codes):
+            frame = frame.with_columns(pl.nth(frame.columns.index(name)).replace(codes))
+    # These packages have no null for text: a blank is their missing value.
+    frame = frame.with_columns(pl.col(pl.String).replace("", None))
     return replace(Table.of(frame.lazy()), value_labels=labels)
 
 
 def labelled(file: File, table: Table, column: str, name: str, role: Role) -> pl.Expr:
     """Labels in the order of their codes; but a measurement with a few labelled values stays a number."""
     code, labels = pl.col(column).cast(pl.Float64).fill_nan(None), table.value_labels[column]
-    absent = file.missing_codes + [value for value, text in labels.items() if text.strip() in file.missing_words]
+    absent = file.missing_codes(table.frame.collect_schema()[column])
+    absent += [value for value, text in labels.items() if text.strip() in file.missing_words]
     code = pl.when(~code.is_in(absent)).then(code) if absent else code
     seen = _seen(table, code)
     known = {value: labels[value].strip() for value in seen if value in labels}

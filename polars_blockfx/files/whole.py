@@ -9,9 +9,10 @@ import polars as pl
 from polars_blockfx.errors import BlockfxError, counted, listed, warn
 from polars_blockfx.files import formats
 from polars_blockfx.files.columns import TextColumn
-from polars_blockfx.files.file import File, Role, Table, Whole, find_column, fold
+from polars_blockfx.files.file import ROW, File, Role, Table, Whole, find_column, fold
 from polars_blockfx.files.labelled import fully_labelled
-from polars_blockfx.files.reading import scratch_for, select, without_blank_rows
+from polars_blockfx.files.reading import scratch_for, without_blank_rows
+from polars_blockfx.files.selection import select
 
 
 def read_whole(file: File, wanted: Mapping[str, Role], as_written: bool) -> Whole:
@@ -27,13 +28,23 @@ def read_whole(file: File, wanted: Mapping[str, Role], as_written: bool) -> Whol
             with databases.opened(paths[0], file, {}) as relation:
                 table = Table.of(to_polars(relation).lazy())
         else:
-            table = without_blank_rows(formats.read(paths, file, wanted, True, scratch))
+            table = without_blank_rows(file, formats.read(paths, file, wanted, True, scratch))
+            _refuse_repeated_header(file, table)
         names = _names(file, table, bool(wanted))
         columns = {f"c{index}": pl.col(f"c{index}") for index in range(len(names))}
         columns |= _labels(table) | ({} if as_written else _typed(file, table))
         kept = table.frame.select(**columns).collect()
         frame = pl.DataFrame([column.alias(name) for column, name in zip(kept, names, strict=True)])
         return Whole(frame, select(file, table, wanted).collect() if wanted else frame, table.delimiter)
+
+
+def _refuse_repeated_header(file: File, table: Table) -> None:
+    if len(table.untyped) == len(table.names) > 1:
+        cells = (
+            pl.col(f"c{at}").fill_null("").str.strip_chars(' "\ufeff') == name for at, name in enumerate(table.names)
+        )
+        for row in table.frame.filter(*cells).select(ROW).head(1).collect().to_series():
+            raise BlockfxError(f"Row {row} of {file} repeats the header, and would be assigned as a unit. Remove it.")
 
 
 def _names(file: File, table: Table, sure: bool) -> list[str]:

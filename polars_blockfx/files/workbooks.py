@@ -1,5 +1,7 @@
 """Excel and OpenDocument workbooks."""
 
+import re
+import zipfile
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -22,7 +24,7 @@ def read(path: Path, file: File, wanted: Collection[str]) -> Table:
         name = _sheet(book, file, wanted)
         text, errors = _cells(book, name, "string")
         floats, _ = _cells(book, name, "float")
-        stored, _ = _cells(book, name, "boolean")  # Not null where the cell is a number, and not text.
+        stored, _ = _cells(book, name, "boolean")  # Not null where the cell is a number or a truth value.
     except fastexcel.FastExcelError as error:
         raise BlockfxError(
             f"Cannot read {file} as a workbook: {first_line(error)}. Save it again, or unzip it if it is an archive."
@@ -35,13 +37,28 @@ def read(path: Path, file: File, wanted: Collection[str]) -> Table:
         if row > at and fold(names[column]) in map(fold, wanted):
             warn(f"Column {names[column]!r} has a spreadsheet error in row {row + 1}; such cells were read as missing.")
             break
+    if _never_calculated(path):
+        warn(f"{file} has formulas that were never calculated, which read as 0. Open it in a spreadsheet and save it.")
     columns = {f"c{index}": _in_full(*pair) for index, pair in enumerate(zip(text, floats, strict=True))}
     numbers = {
-        f"n{at}": each.set(flag.is_null(), None) for at, (each, flag) in enumerate(zip(floats, stored, strict=True))
+        f"n{at}": each.set(flag.is_null() | written.is_in(["true", "false"]).fill_null(False), None)
+        for at, (each, flag, written) in enumerate(zip(floats, stored, text, strict=True))
     }
     frame = pl.DataFrame(columns | numbers).with_row_index(ROW, offset=1).slice(at + 1)
     titles = sum(bool(filled_cells(row)) for row in _top(text)[:at])
     return Table(frame.lazy(), names, set(columns), numeric_cells=True, title_rows=titles)
+
+
+def _never_calculated(path: Path) -> bool:
+    """A program that writes formulas stores 0 for each, and asks the spreadsheet to calculate them on opening."""
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as book:
+        parts = book.namelist()
+        if "xl/workbook.xml" not in parts or b'fullCalcOnLoad="1"' not in book.read("xl/workbook.xml"):
+            return False
+        sheets = (book.read(part) for part in parts if part.startswith("xl/worksheets/"))
+        return {value for sheet in sheets for value in re.findall(rb"</f><v>([^<]*)", sheet)} == {b"0"}
 
 
 def _cells(book: Any, sheet: str, dtype: str, rows: int | None = None) -> tuple[pl.DataFrame, list[tuple[int, int]]]:
@@ -76,5 +93,10 @@ def _sheet(book: Any, file: File, wanted: Collection[str]) -> str:
     if len(best) > 1:
         raise BlockfxError(
             f"{file} has several sheets ({listed(map(repr, best))}). Name one: {option('sheet', best[0])}."
+        )
+    if rivals := [name for name, count in matches.items() if name != best[0] and 2 * count > len(wanted)]:
+        warn(
+            f"Read sheet {best[0]!r} of {file}, though {rivals[0]!r} has most of the columns too. To be sure, pass "
+            f"{option('sheet', best[0])}."
         )
     return best[0]

@@ -64,7 +64,14 @@ class Ledger:
         """Raise the first refusal if refusals are errors, and issue the warnings."""
         if self.refusals:
             first = min(self.refusals)
-            message = self._about(first) + self.refusals[first]
+            # No warning follows an error, and rows that lack a block or a factor may be its cause.
+            keyless = tuple(f"no {name}" for name in self.spec.factors + self.spec.blocks)
+            lost = [
+                note.text
+                for note in self.notes[first]
+                if note.warning in keyless and note.text not in self.refusals[first]
+            ]
+            message = " ".join([self._about(first) + self.refusals[first], *lost])
             summary = f"{len(self.refusals):,} of {self.count:,} analyses could not be done"
             if on_error == "null":
                 warn(f"{summary}; the column `reason` says why. {message}")

@@ -12,7 +12,7 @@ from polars_blockfx.moments.engine import Inputs
 from polars_blockfx.moments.spec import Kind, Spec, position
 from polars_blockfx.moments.sql_engine import SqlEngine
 from polars_blockfx.moments.table import OUTCOME
-from polars_blockfx.relations import enum_levels, to_polars
+from polars_blockfx.relations import enum_levels, to_polars, without_nan
 
 NUMBER = re.compile(r'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|BOOLEAN|DECIMAL\(.*\)|"NULL"')
 
@@ -80,5 +80,4 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
         return f"decode(from_hex('{hexadecimal}'))"
 
     def observed(self, column: str) -> str:
-        # Parquet's statistics leave NaN out, and the optimizer removes nullif and isnan on their word.
-        return f"(CASE WHEN isfinite({column}) OR isinf({column}) THEN {column} END)"
+        return without_nan(column)
