@@ -15,7 +15,7 @@ from polars_blockfx.atomic import replacing
 from polars_blockfx.cli.messages import say
 from polars_blockfx.errors import BlockfxError, counted, first_line
 from polars_blockfx.files.file import File
-from polars_blockfx.files.formats import matching
+from polars_blockfx.files.formats import matching, would_match
 from polars_blockfx.report.display import Sheet, plain_sheet
 from polars_blockfx.report.terminal import as_text
 
@@ -78,14 +78,8 @@ def check_output(path: str, inputs: Iterable[str | File]) -> None:
             same = target.exists() and any(target.samefile(each) for each in matching(file))
         if same:
             raise BlockfxError(f"The output {path} is also an input, and would replace it. Choose another name.")
-        if _would_join(target, Path(file.path).expanduser()):
+        if would_match(file, target):
             raise BlockfxError(f"The output {path} would be read as part of {file} next time. Write it elsewhere.")
-
-
-def _would_join(target: Path, source: Path) -> bool:
-    if source.is_dir():
-        return target.resolve().is_relative_to(source.resolve())
-    return not source.exists() and target.name != "-" and target.resolve().match(str(source.resolve()))
 
 
 def _is_standard_input(path: Path) -> bool:

@@ -1,18 +1,21 @@
 """How well the covariates, and the units themselves, are spread over the arms."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import polars as pl
 
-from polars_blockfx.arrays import ratio
+from polars_blockfx.arrays import FloatArray, ratio
 from polars_blockfx.design.theory import Imbalance
 from polars_blockfx.errors import BlockfxError
+from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.linalg import diagonal
 from polars_blockfx.inference.intervals import Estimates
 from polars_blockfx.inference.layout import Layout
 from polars_blockfx.inference.method_notes import check_categories
 from polars_blockfx.labels import frame_of, number_rows, one_row_each
 from polars_blockfx.limits import check_moment_size
-from polars_blockfx.moments.table import gaps
+from polars_blockfx.moments.table import Feature, gaps
 
 JOINT = "(joint)"
 SCHEMA = {
@@ -51,10 +54,7 @@ def covariate_table(layout: Layout) -> pl.DataFrame:
     spread = np.sqrt(np.average(diagonal(covariances), axis=0, weights=cells.block_size[0, 0] - 1))
     each = Estimates(effects.T.ravel(), errors.T.ravel(), np.array(np.inf))
     distance = imbalance.distance(effects) if imbalance.rank else np.nan
-    # A filled-in mean dilutes the difference among the observed values, and their variance, by the share missing.
-    observed = np.ones(len(features))
-    for value, flag in gaps(features):
-        observed[value - 1] = 1 - np.average(cells.mean[0, :, flag], weights=cells.count[0])
+    observed, varying = _dilution(cells, features)
     timed = np.array([feature.kind == "seconds" for feature in features])
     unit = np.repeat(observed * np.where(timed, 86_400, 1), len(terms.names))
     columns = {
@@ -62,13 +62,30 @@ def covariate_table(layout: Layout) -> pl.DataFrame:
         + [JOINT],
         "term": list(terms.names) * len(features) + [JOINT],
         "estimate": np.append(ratio(each.estimate, unit), np.nan),
-        "standardized": np.append(ratio(effects, spread * np.sqrt(observed)).T, np.nan),
+        "standardized": np.append(ratio(effects * np.sqrt(varying), spread * observed).T, np.nan),
         "std_error": np.append(ratio(each.std_error, unit), np.nan),
         "statistic": np.append(each.statistic, distance),
         "df": pl.Series([None] * effects.size + [imbalance.rank], dtype=pl.Int64),
         "p_value": np.append(each.p_value, special.chdtrc(imbalance.rank, distance)),
     }
     return frame_of([], columns)
+
+
+def _dilution(cells: Cells, features: Sequence[Feature]) -> tuple[FloatArray, FloatArray]:
+    """What share of each column's differences among arms, and of its variance, survives filling gaps by block.
+
+    The first is exact for two arms and a constant difference.
+    """
+
+    def information(count: FloatArray) -> FloatArray:
+        return np.asarray((count * (1 - ratio(count, count.sum(axis=0)))).sum(axis=0))
+
+    differences, variance, count = np.ones(len(features)), np.ones(len(features)), cells.count[0]
+    for value, flag in gaps(features):
+        seen = np.rint(count * (1 - cells.mean[0, :, flag]))
+        differences[value - 1] = np.average(information(seen) / information(count), weights=count.sum(axis=0))
+        variance[value - 1] = np.maximum(seen.sum(axis=0) - 1, 0).sum() / (count.sum(axis=0) - 1).sum()
+    return differences, variance
 
 
 def cell_table(layout: Layout) -> pl.DataFrame:

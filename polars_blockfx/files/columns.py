@@ -6,7 +6,7 @@ import polars as pl
 
 from polars_blockfx.errors import BlockfxError, counted, listed, warn
 from polars_blockfx.files import dates, numbers
-from polars_blockfx.files.file import ROW, File, Role, Table, option
+from polars_blockfx.files.file import GUARDED, ROW, File, Role, Table, option
 from polars_blockfx.labels import warn_of_similar_labels
 
 MISSING = ("NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", ".", "#N/A", "<NA>", "\\N")
@@ -17,8 +17,7 @@ ANSWERS = TRUTHS | {"yes": True, "no": False, "y": True, "n": False, "t": True, 
 WHOLE_LABEL = r"^(0|-?[1-9]\d{0,17})$"
 FRACTIONAL_LABEL = r"^-?(0|[1-9]\d{0,8})(\.(0|\d{0,5}[1-9]))?$"
 LONG_ID = r"^\d{16,}$"
-# Spellings that a float would not keep: 007, +44, 12E3, and more digits than it has.
-CODE = r"^(0\d|\+|\d+[eE]\d+$|-?\d{16})"
+NO_TIME_ZONE = r"^[^:]{6,}([ T]\d\d?:\d\d(:\d\d(\.\d{1,6})?)?)?$"
 
 
 @dataclass(frozen=True)
@@ -32,8 +31,7 @@ class TextColumn:
     def trimmed(self) -> pl.Expr:
         # A space before a quoted value keeps the parser from removing the quotes.
         bare = pl.col(self.column).cast(pl.String).str.replace(r'^\s+"(.*)"\s*$', "$1").str.strip_chars()
-        # The apostrophe that keeps a spreadsheet from running +ve as a formula is no part of the label.
-        return bare.str.replace(r"^'([-+=@])", "$1")
+        return bare.str.replace(GUARDED, "$1")
 
     @property
     def text(self) -> pl.Expr:
@@ -59,10 +57,9 @@ class TextColumn:
         values, floats, unsure, padded = self._count(
             text, plain, *map(self._matches, (r"^[-+]?[1-9]\d?\d?\.\d{3}$", r"^0\d+$"))
         )
-        mark = self.file.decimal or self.table.decimal
         if padded and role == "covariate" and floats == values:
             warn(f"Column {self.name!r} has leading zeros but was read as numbers. For codes, pass {self._as_text}.")
-        if floats == values and (mark == "." or (not unsure and self.file.decimal is None)):
+        if floats == values and (self._point_is_decimal or (not unsure and self.file.decimal is None)):
             return plain
 
         words = text.str.to_lowercase().replace_strict(ANSWERS if role == "outcome" else TRUTHS, default=None)
@@ -92,32 +89,36 @@ class TextColumn:
             warn_of_similar_labels(self.name, labels.to_series())
         return pl.col(self.column)
 
-    def lossless(self) -> pl.Expr:
-        """Numbers or dates if every cell is one and its spelling says no more; otherwise the text as it stands."""
-        values, whole, dated, numeric, coded, spellings = self._count(
-            self.text,
-            *map(self._matches, (WHOLE_LABEL, dates.LOOKS_LIKE, numbers.MEASURED + "|" + numbers.pattern("."), CODE)),
-            self.text.unique(),
+    def plainly_typed(self) -> pl.Expr:
+        """Numbers or dates if every cell is plainly one, and no two become equal; otherwise the text as it stands."""
+        marks = "[.,]" if self.file.decimal or self.table.delimiter == ";" else "[.]"
+        number = rf"^-?(0|[1-9]\d{{0,14}})({marks}\d+)*([eE][-+]\d+)?$"
+        day = pl.when(self.text.str.contains(NO_TIME_ZONE)).then(self._matches(dates.LOOKS_LIKE))
+        values, whole, numeric, dated, spellings = self._count(
+            self.text, self._matches(WHOLE_LABEL), self._matches(number), day, self.text.unique()
         )
         if values and whole == values:
             return self.text.cast(pl.Int64)
-        if values and dated == values:
-            return self._dates(values, "covariate")
-        if values and numeric == values and not coded:
-            parsed = self._numbers(values, "covariate")
+        if values and values in (dated, numeric):
+            parsed = (self._dates if dated == values else self._numbers)(values, "covariate")
             if self._count(parsed.unique())[0] == spellings:
                 return parsed
         return pl.col(self.column)
 
     def _clean_numbers(self) -> pl.Expr | None:
         """The common case, without the cost of regular expressions: each cell is empty or a plain number."""
-        if (self.file.decimal or self.table.decimal) != ".":
+        if not self._point_is_decimal:
             return None
         raw = pl.col(self.column)
         number = raw.cast(pl.Float64, strict=False)
         padded = raw.str.starts_with("0") & (number >= 1)
         (others,) = self._count(pl.when((number.is_null() & (raw != "")) | padded).then(True))
         return None if others else number
+
+    @property
+    def _point_is_decimal(self) -> bool:
+        """Between semicolons, one column's 0.5 is too little to go on for another's 1.200."""
+        return (self.file.decimal or (self.table.delimiter != ";" and self.table.decimal)) == "."
 
     @property
     def _as_text(self) -> str:
@@ -171,7 +172,7 @@ class TextColumn:
                 f"{unsure}, where the mark could be a decimal mark or a thousands separator. Name the decimal mark: "
                 f"{option('decimal', '.')} or {option('decimal', ',')}."
             )
-        if self.table.clue and (usual == "," or commas):
+        if self.table.clue and (usual == "," or commas or self.table.delimiter == ";"):
             warn(f"{unsure}. Other columns suggest the mark {usual!r}; if not, pass {option('decimal', 'MARK')}.")
         return readings[usual]
 

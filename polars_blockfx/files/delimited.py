@@ -14,7 +14,7 @@ import polars as pl
 
 from polars_blockfx.errors import BlockfxError, first_line
 from polars_blockfx.files.decoding import CHUNK
-from polars_blockfx.files.file import ROW, File, Table, filled_cells, find_column, find_header, option
+from polars_blockfx.files.file import GUARDED, ROW, File, Table, filled_cells, find_column, find_header, option
 from polars_blockfx.files.numbers import marks_in
 
 DELIMITERS = ",;\t|"
@@ -100,7 +100,7 @@ def _sniff(path: Path, file: File, wanted: Collection[str]) -> Dialect:
 
 def _unpadded(header: str) -> str:
     bare = header.strip().strip("\ufeff")
-    return bare[1:-1] if len(bare) > 1 and bare[0] == bare[-1] == '"' else bare
+    return re.sub(GUARDED, r"\1", bare[1:-1] if len(bare) > 1 and bare[0] == bare[-1] == '"' else bare)
 
 
 def _batches(path: Path, file: File, dialect: Dialect, places: list[int]) -> Iterator[tuple[Any, np.ndarray]]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -15,6 +16,8 @@ from polars_blockfx.labels import label
 # What a column is wanted for, which decides how its text is read. A filter column is one that only `where` uses.
 Role = Literal["label", "outcome", "covariate", "filter"]
 ROW = "row"
+# The apostrophe that keeps a spreadsheet from running +ve as a formula is no part of the text.
+GUARDED = r"^'\s*([-+=@])"
 
 
 @dataclass(frozen=True)
@@ -140,12 +143,10 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple
     if max(matches, default=0):
         best = [index for index, count in enumerate(matches) if count == max(matches)]
         return next((index for index in best if 2 * filled[index] > max(filled)), best[0]), max(matches)
-    # A header may lack some names, as over a row index; a title is short, and starts in the first column.
-    full = (
-        count == max(filled) or (2 * count >= max(filled) and (count > 1 or not row[0].strip()))
-        for row, count in zip(rows, filled, strict=True)
-    )
-    return next((index for index, header in enumerate(full) if header), 0), 0
+    full = next((index for index, count in enumerate(filled) if 3 * count > 2 * max(filled)), 0)
+    # A row with a number in it is data, under a header that lacks some names.
+    data = full and any(re.fullmatch(r"[-\d.,]+", cell.strip()) for cell in rows[full])
+    return full - bool(data and filled[full - 1] and len(rows[full - 1]) == len(rows[full])), 0
 
 
 def filled_cells(row: Sequence[str]) -> int:

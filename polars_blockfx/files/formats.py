@@ -4,10 +4,12 @@ import difflib
 import glob
 import gzip
 import json
+import os
 import shutil
 import sys
 import zlib
 from collections.abc import Collection
+from fnmatch import fnmatch
 from pathlib import Path
 
 import polars as pl
@@ -67,12 +69,7 @@ def _check_parts(file: File, paths: list[Path]) -> None:
 def matching(file: File) -> list[Path]:
     path = Path(file.path).expanduser()
     if path.is_dir():
-        # Writers leave markers, checksums and unfinished parts under names that start with _ or a dot.
-        paths = [
-            each
-            for each in sorted(path.rglob("*"))
-            if each.is_file() and not any(part[0] in "_." and "=" not in part for part in each.relative_to(path).parts)
-        ]
+        paths = [each for each in sorted(path.rglob("*")) if each.is_file() and _is_part(each, path)]
     else:
         paths = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
     if not paths:
@@ -81,6 +78,21 @@ def matching(file: File) -> list[Path]:
         hint = f"Did you mean {close[0]!r}?" if close and not path.is_dir() else "Check the path."
         raise BlockfxError(f"There is no file at {file}. {hint}")
     return paths
+
+
+def _is_part(path: Path, folder: Path) -> bool:
+    # Writers leave markers, checksums and unfinished parts under names that start with _ or a dot.
+    return not any(part[0] in "_." and "=" not in part for part in path.relative_to(folder).parts)
+
+
+def would_match(file: File, new: Path) -> bool:
+    """Whether a new file would be among those of a folder or a pattern."""
+    given, new = Path(file.path).expanduser().resolve(), new.resolve()
+    if given.is_dir():
+        return new.is_relative_to(given) and _is_part(new, given)
+    if file.path == "-" or given.exists():
+        return False
+    return fnmatch(str(new), str(given).replace(f"**{os.sep}", "*")) if "**" in given.parts else new.match(str(given))
 
 
 def format_of(path: Path) -> str:

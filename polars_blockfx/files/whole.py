@@ -69,12 +69,12 @@ def _labels(table: Table) -> dict[str, pl.Expr]:
 
 
 def _typed(file: File, table: Table) -> dict[str, pl.Expr]:
-    codes = pl.Series(file.missing_words, dtype=pl.String).cast(pl.Float64, strict=False)
-    file = replace(file, missing=[word for word, code in zip(file.missing, codes, strict=True) if code is None])
+    # A code such as -99 is a value of the column, and is kept.
+    file = replace(file, missing=[word for word in file.missing if not replace(file, missing=[word]).missing_codes()])
     text, typed = {fold(name) for name in file.text}, {}
     for column in table.untyped:
         name = table.names[int(column[1:])]
         if fold(name) not in text:
             with suppress(BlockfxError):  # What cannot be read for certain stays text.
-                typed[column] = TextColumn(file, table, column, name).lossless()
+                typed[column] = TextColumn(file, table, column, name).plainly_typed()
     return typed

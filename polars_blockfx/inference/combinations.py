@@ -41,7 +41,7 @@ def combinations(factorial: Factorial, terms: Terms, effects: Weights | None, ar
 
 def _matrix(given: Any, columns: Sequence[str], find: Callable[[Any], int], noun: str) -> tuple[list[str], FloatArray]:
     names: list[str] = []
-    given = by_label(given)
+    given = by_label(given, noun == "term")
     if isinstance(given, Mapping) and given and not any(np.isscalar(row) for row in given.values()):
         names, rows = [str(name) for name in given], list(given.values())
     elif isinstance(given, str | Mapping) or not hasattr(given, "__len__"):
@@ -50,7 +50,7 @@ def _matrix(given: Any, columns: Sequence[str], find: Callable[[Any], int], noun
         items = np.asarray(given).tolist() if hasattr(given, "__array__") else list(given)
         rows = [items] if all(np.isscalar(item) and not isinstance(item, str) for item in items) else items
     matrix = np.zeros((len(rows), len(columns)))
-    for out, row in zip(matrix, map(by_label, rows), strict=True):
+    for out, row in zip(matrix, (by_label(row, noun == "term") for row in rows), strict=True):
         if isinstance(row, str):
             out[find(row)] = 1
         elif isinstance(row, Mapping):
@@ -66,19 +66,25 @@ def _matrix(given: Any, columns: Sequence[str], find: Callable[[Any], int], noun
     return names, matrix
 
 
-def by_label(given: Any) -> Any:
-    """A frame's rows, or a pandas Series, as mappings: read by position, their labels would be ignored."""
-    if isinstance(given, pl.DataFrame):
-        return given.row(0, named=True) if given.height == 1 else given.to_dicts()
+def by_label(given: Any, of_terms: bool = False) -> Any:
+    """A frame's rows, or a pandas Series, as mappings: read by position, their labels would be ignored.
+
+    The labels 0, 1, .. may be a factor's levels. They cannot be terms, so there they mean that there are none.
+    """
     pandas = sys.modules.get("pandas")
+    if isinstance(given, pl.DataFrame):
+        unnamed = given.columns == [f"column_{index}" for index in range(given.width)]
+        rows = given.to_numpy().tolist() if unnamed else given.to_dicts()
+        return rows[0] if len(rows) == 1 else rows
     if pandas is None or not isinstance(given, pandas.Series | pandas.DataFrame):
         return given
+    labels = given.index.tolist()
     if given.index.has_duplicates:
-        raise BlockfxError(f"The labels {listed(map(str, given.index))} repeat. Give each once.")
-    items = given.tolist() if given.ndim == 1 else [by_label(row) for _, row in given.iterrows()]
-    if not isinstance(given.index, pandas.RangeIndex):
-        return dict(zip(given.index.tolist(), items, strict=True))
-    return items[0] if given.ndim == 2 and len(items) == 1 else items
+        raise BlockfxError(f"The labels {listed(map(str, labels))} repeat. Give each once.")
+    items = given.tolist() if given.ndim == 1 else [by_label(row, of_terms) for _, row in given.iterrows()]
+    if given.ndim == 2 and labels == [0]:
+        return items[0]
+    return items if of_terms and labels == list(range(len(labels))) else dict(zip(labels, items, strict=True))
 
 
 def as_numbers(name: str, values: Any) -> FloatArray:

@@ -126,6 +126,8 @@ def _units_with(batch: Batch, indicators: list[int]) -> FloatArray:
 
 def check_outcome_size(layout: Layout, batch: Batch) -> None:
     size, (least, most) = batch.cells.magnitude[:, 0], limits.OUTCOME_SIZES
+    if not size.all():  # The squares of a tiny outcome are zero.
+        size = np.abs(batch.cells.mean[:, :, 0]).max(axis=(1, 2))
     for member in np.flatnonzero((size > most) | ((size > 0) & (size < least))):
         layout.ledger.refuse(
             batch.analyses[member],

@@ -64,7 +64,7 @@ class Region:
 
 
 def as_point(name: str, point: Any, terms: Sequence[str]) -> FloatArray:
-    point = by_label(point)
+    point = by_label(point, of_terms=True)
     if isinstance(point, Mapping):
         for term in point:
             if term not in terms:

@@ -49,6 +49,9 @@ def merge(left: CellTable, right: CellTable) -> CellTable:
 def with_levels(table: CellTable, levels: Mapping[str, Sequence[object]]) -> CellTable:
     """The table with an order for its factors' levels. A partition need not have every level listed."""
     orders = {factor: tuple(map(label, wanted)) for factor, wanted in levels.items()}
+    for factor, order in orders.items():
+        if len(set(order)) < len(order):
+            raise BlockfxError(f"levels for {factor!r} must list each of its levels once; got {listed(order)}.")
     table = replace(table, declared={**table.declared, **orders})
     if problem := _undeclared(table):
         raise BlockfxError(f"The data does not fit `levels`: {problem}. List every level, or filter out its rows.")

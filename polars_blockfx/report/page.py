@@ -13,7 +13,7 @@ from polars_blockfx.inference.analysis import Result
 from polars_blockfx.inference.layout import Layout
 from polars_blockfx.report import display, markup, plots
 from polars_blockfx.report.display import Sheet
-from polars_blockfx.report.summary import METHOD_NAMES, adjusted_for, design_facts
+from polars_blockfx.report.summary import METHOD_NAMES, adjusted_for, design_facts, used_features
 from polars_blockfx.version import __version__
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ def render(content: Content) -> str:
         balance_plot=None if balance is None else plots.plot_balance(balance),
         cells=_cell_sheet(content.cells),
         covariates=covariates,
-        gaps=[one.covariate for one in table.features if one.kind == "missing" and one.covariate in covariates],
+        gaps=[one.covariate for one in used_features(layout, content.result) if one.kind == "missing"],
         across_blocks=bool(covariates and content.result.basis.across_blocks[0]),
         dropped=int(table.count.sum()) > used,
         method_name=METHOD_NAMES[content.result.method],

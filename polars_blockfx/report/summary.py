@@ -6,6 +6,7 @@ from polars_blockfx.errors import counted
 from polars_blockfx.inference.analysis import Result
 from polars_blockfx.inference.layout import Layout
 from polars_blockfx.labels import label
+from polars_blockfx.moments.table import Feature
 from polars_blockfx.report.display import Sheet
 
 METHOD_NAMES = {
@@ -17,10 +18,13 @@ METHOD_NAMES = {
 }
 
 
-def adjusted_for(layout: Layout, result: Result) -> list[str]:
-    """The covariates that the fit used."""
+def used_features(layout: Layout, result: Result) -> list[Feature]:
     features = zip(layout.table.features, result.basis.varies[0], strict=True)
-    return [] if result.method == "unadj" else list({one.covariate: None for one, varies in features if varies})
+    return [feature for feature, varies in features if varies and result.method != "unadj"]
+
+
+def adjusted_for(layout: Layout, result: Result) -> list[str]:
+    return list(dict.fromkeys(feature.covariate for feature in used_features(layout, result)))
 
 
 def design_facts(layout: Layout, result: Result) -> list[tuple[str, str]]:

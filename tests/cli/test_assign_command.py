@@ -29,6 +29,11 @@ def test_columns_get_a_type_only_where_nothing_is_lost(tmp_path):
         "region": ["NA", " EU"],
         "stray": ["1.5", "<0.1"],
         "unsure": ["01/02/2020", "03/04/2020"],
+        "zoned": ["2024-03-01T00:30:00+02:00", "2024-03-02T00:30:00+02:00"],
+        "answers": ["1,2", "2"],
+        "spaced": ["555 123 456", "555 123 457"],
+        "lap": ["3:45", "4:10"],
+        "signed": ["-007", "5"],
         "declared": ["1", "2"],
     }
     written = {"count": ["NA", "-99"], "size": ["1.50", "2"], "day": ["13/01/2020", ""]}
@@ -43,12 +48,20 @@ def test_a_semicolon_file_stays_one_so_that_its_numbers_keep_their_meaning(block
     lines = blockfx("assign u.csv --factors a --seed 1").stdout.splitlines()
     assert [line.rpartition(";")[0] for line in lines] == Path("u.csv").read_text().splitlines()
     assert bfx.assign(bfx.File("u.csv", decimal=","), "a", seed=1)["cost"].to_list() == [950, 1200, 800, 2500]
+    blockfx("assign u.csv --levels dose=0.5,1.5 --seed 1 -o o.csv")
+    assert "--decimal" in blockfx("effects o.csv --outcome cost --factors dose").stderr
     assert bfx.assign("u.csv", "a", seed=1)["cost"].to_list() == ["950", "1.200", "800", "2.500"]
 
 
 @pytest.mark.parametrize(
     ("top", "message"),
-    [(",patient,age", "no name"), ("id,name,", "no name"), ("Units,,\n\nid,patient,age", "1 row above the header")],
+    [
+        (",patient,age", "no name"),
+        ("id,name,", "no name"),
+        ("Units,,\n\nid,patient,age", "1 row above the header"),
+        ("Roster, March\nid,patient,age", "1 row above the header"),
+        ("Roster,March,\nid,patient,age", "1 row above the header"),
+    ],
 )
 def test_no_unit_is_taken_for_the_header(blockfx, top, message):
     Path("u.csv").write_text(top + "".join(f"\n{row},P{row},4{row}" for row in range(8)))
@@ -71,6 +84,15 @@ def test_a_label_guarded_against_spreadsheets_reads_back_as_it_was(blockfx):
     assert "240 values in column 'er'" in blockfx("assign u.csv --factors t --seed 1 -o o.csv").stderr
     table = bfx.effects(bfx.File("o.csv", where="er <> '+ve'"), "pressure", factors="drug")
     assert table["n"].item() == (FRAME["sex"] == "F").sum()
+
+
+def test_so_does_a_guarded_header(blockfx):
+    FRAME.rename({"age": "+x"}).write_csv("u.csv")
+    blockfx("assign u.csv --factors t --seed 1 -o o.csv")
+    assert_same(
+        bfx.effects("o.csv", "+x", factors="drug").drop("outcome"),
+        bfx.effects(FRAME, "age", factors="drug").drop("outcome"),
+    )
 
 
 def test_a_database_keeps_its_types(tmp_path):

@@ -202,6 +202,7 @@ def test_sql_shows_an_interval(blockfx):
         "sql --database t.csv --macros -o t.csv",
         "assign parts --factors z --seed 1 -o parts/more.parquet",
         "assign parts/*.parquet --factors z --seed 1 -o parts/more.parquet",
+        "assign parts/**/*.parquet --factors z --seed 1 -o parts/more.parquet",
         "merge parts -o parts/more.parquet",
     ],
 )
@@ -211,6 +212,7 @@ def test_an_output_neither_replaces_nor_joins_the_input(blockfx, line):
     assert "The output" in blockfx(line, code=1).stderr
     assert Path("t.csv").read_bytes() == TRIAL.read_bytes()
     assert not Path("parts/more.parquet").exists()
+    blockfx(f"effects parts {FLAGS} -o parts/_results.csv")
 
 
 def test_moments_go_to_a_file_and_cannot_be_re_randomized(blockfx):

@@ -185,3 +185,13 @@ def test_the_rule_may_balance_other_covariates_than_the_test_adjusts_for():
     analysis = {"outcome": "y", "factors": "a", "covariates": "z", "method": "cond"}
     statistics = [bfx.effects(units.with_columns(a=arm), **analysis)["statistic"][0] for arm in best]
     assert table["p_value"][0] == pytest.approx(np.mean(np.abs(statistics) >= abs(table["statistic"][0]) - 1e-9))
+
+
+@pytest.mark.parametrize("size", [2, 4, 8])
+def test_gaps_in_small_blocks_do_not_shrink_an_imbalance(size):
+    random, arm = np.random.default_rng(size), np.arange(40_000) % 2
+    x = np.where(random.random(arm.size) < 0.3, np.nan, random.normal(size=arm.size) + 0.5 * arm)
+    frame = pl.DataFrame({"block": np.arange(arm.size) // size, "a": arm, "x": x})
+    row = bfx.balance(frame, factors="a", blocks="block", covariates="x").row(0, named=True)
+    assert row["estimate"] == pytest.approx(0.5, abs=0.04)
+    assert row["standardized"] == pytest.approx(0.5 / np.sqrt(1 + 0.25**2 * size / (size - 1)), abs=0.04)

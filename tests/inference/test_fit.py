@@ -160,3 +160,12 @@ def test_labelled_weights_and_points_are_read_by_label(labelled):
     null = {"b": ESTIMATE[1], "a": ESTIMATE[0]}
     assert FIT.wald(["a", "b"], null=labelled(null))["statistic"].item() == pytest.approx(0, abs=1e-12)
     assert FIT.contrast(pd.Series([0, 1, 0]))["estimate"].item() == pytest.approx(ESTIMATE[1])
+
+
+def test_integer_labels_are_levels_and_an_unlabelled_matrix_is_in_order():
+    fit = bfx.fit(DATA.frame, "y", factors="a", levels={"a": [1, 0]})
+    treated, control = (DATA.frame.filter(a=level)["y"].mean() for level in (1, 0))
+    for arms in (pd.Series({1: 1, 0: -1}), pd.Series({0: -1, 1: 1}), pd.DataFrame({1: [1], 0: [-1]})):
+        assert fit.contrast(arms=arms)["estimate"].item() == pytest.approx(treated - control)
+    for matrix in (pd.DataFrame(np.eye(3)), pl.DataFrame(np.eye(3))):
+        np.testing.assert_allclose(FIT.contrast(matrix)["estimate"], ESTIMATE)

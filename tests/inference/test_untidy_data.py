@@ -175,6 +175,7 @@ def test_expressions_and_selectors_stand_for_columns():
         (FRAME.with_columns(without("x1", [7], float("-inf"))), {}, "'x1' has an infinite"),
         (FRAME.with_columns(without("site", [7], float("inf"))), {}, "'site' has an infinite"),
         (FRAME.with_columns(without("y", [7], 1e99)), {}, "outside the limits.*code for missing"),
+        (FRAME.with_columns(pl.col("y") * 1e-170), {}, "outside the limits.*Rescale"),
         (FRAME.with_columns(pl.col("y") * 1e-90), {}, "outside the limits.*Rescale"),
         (FRAME.filter(pl.col("a") == pl.col("b")), {}, "incomplete or fractional"),
         (FRAME.with_columns(without("a", [0], 11)), {}, "Level '11' of 'a' has only 1 row"),

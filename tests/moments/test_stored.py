@@ -183,3 +183,8 @@ def test_a_small_partition_may_have_a_level_for_each_row():
     columns = COLUMNS | {"covariates": "clinic"}
     total = bfx.moments(frame[:110], **columns) + bfx.moments(frame[110:], **columns)
     assert_same(bfx.effects(total), bfx.effects(frame, **columns))
+
+
+def test_a_level_listed_twice_is_refused():
+    with pytest.raises(bfx.BlockfxError, match="each of its levels once"):
+        bfx.moments(DATA.frame, **COLUMNS, levels={"a": [1, 0, 1]})
