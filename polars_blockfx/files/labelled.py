@@ -43,7 +43,9 @@ def read(path: Path, file: File) -> Table:
             pairs = zip(floats, codes.values(), strict=True)
             labels[f"c{frame.columns.index(name)}"] = {code: text for code, text in pairs if code is not None}
         elif codes and frame.schema.get(name) == pl.String and len(set(codes.values())) == len(codes):
-            frame = frame.with_columns(pl.nth(frame.columns.index(name)).replace(codes))
+            # A code that means missing stays as it is, to be recognised later.
+            texts = {code: code if code in file.missing_words else text for code, text in codes.items()}
+            frame = frame.with_columns(pl.nth(frame.columns.index(name)).replace(texts))
     # These packages have no null for text: a blank is their missing value.
     frame = frame.with_columns(pl.col(pl.String).replace("", None))
     return replace(Table.of(frame.lazy()), value_labels=labels)

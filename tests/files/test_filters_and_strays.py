@@ -96,6 +96,13 @@ def test_value_labels_of_text_variables_are_used(tmp_path):
     assert_reads_as(tmp_path / "t.sav", FRAME)
 
 
+@pytest.mark.parametrize("missing", ["x", "unknown"])
+def test_a_labelled_text_code_is_missing_by_its_code_or_its_label(tmp_path, missing):
+    labels = {"site": {"x": "unknown"}}
+    pyreadstat.write_sav(some("site", "x").to_pandas(), str(tmp_path / "t.sav"), variable_value_labels=labels)
+    assert_reads_as(bfx.File(tmp_path / "t.sav", missing=missing), FRAME.filter(~SOME))
+
+
 def test_options_for_text_reach_declared_text_or_are_refused(saved):
     mixed = FRAME.with_columns(sex=pl.when(SOME).then(pl.col("sex").str.to_lowercase()).otherwise("sex"))
     with pytest.warns(bfx.BlockfxWarning, match="'sex' has labels that differ only in case"):
