@@ -1,5 +1,6 @@
 """Randomization-based analysis of randomized block factorial experiments. Importing it registers `df.blockfx`."""
 
+from polars_blockfx.analysis.region import Region
 from polars_blockfx.api import namespace as _namespace  # noqa: F401
 from polars_blockfx.api.analysis import compare, effects, fit, moments
 from polars_blockfx.api.design import assign, balance, exact_covariance, randomization_test, simulate
@@ -7,10 +8,9 @@ from polars_blockfx.api.fit import Fit, plot_regions
 from polars_blockfx.api.reporting import html_report
 from polars_blockfx.api.sql import register
 from polars_blockfx.api.stored import Moments, read_moments
+from polars_blockfx.base.errors import BlockfxError, BlockfxWarning
 from polars_blockfx.design.scenarios import paper_scenario
-from polars_blockfx.errors import BlockfxError, BlockfxWarning
 from polars_blockfx.files.file import File
-from polars_blockfx.inference.region import Region
 from polars_blockfx.report.plots import plot_balance, plot_effects, plot_simulation
 from polars_blockfx.version import __version__
 

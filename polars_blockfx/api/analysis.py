@@ -4,17 +4,17 @@ from typing import Unpack
 
 import polars as pl
 
+from polars_blockfx.aggregation import storage
+from polars_blockfx.aggregation.merge import with_levels
+from polars_blockfx.aggregation.spec import Columns, Request
+from polars_blockfx.aggregation.table import CellTable
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.options import CompareOptions, EffectsOptions, FitOptions, Levels, Options
+from polars_blockfx.analysis.tables import effects_table
 from polars_blockfx.api.fit import Fit, fit_table
 from polars_blockfx.api.inputs import Data, as_file, cell_table
 from polars_blockfx.api.stored import Moments, stored_table
-from polars_blockfx.errors import BlockfxError
-from polars_blockfx.inference.layout import Layout
-from polars_blockfx.inference.options import CompareOptions, EffectsOptions, FitOptions, Levels, Options
-from polars_blockfx.inference.tables import effects_table
-from polars_blockfx.moments import storage
-from polars_blockfx.moments.merge import with_levels
-from polars_blockfx.moments.spec import Columns, Request
-from polars_blockfx.moments.table import CellTable
+from polars_blockfx.base.errors import BlockfxError
 
 
 def effects(

@@ -7,25 +7,25 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import polars as pl
 
+from polars_blockfx.aggregation.aggregate import aggregate, all_features
+from polars_blockfx.aggregation.polars_engine import PolarsEngine
+from polars_blockfx.aggregation.spec import Columns, Request
+from polars_blockfx.analysis.combinations import by_label
+from polars_blockfx.analysis.factorial import Factorial
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.options import FitOptions, LayoutOptions, Options, check_keywords
 from polars_blockfx.api import inputs
 from polars_blockfx.api.analysis import table_for
 from polars_blockfx.api.inputs import Data
 from polars_blockfx.api.stored import Moments
-from polars_blockfx.arrays import FloatArray
+from polars_blockfx.base.arrays import FloatArray
+from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole, counted, listed
 from polars_blockfx.design import assignment, randomization, simulation
 from polars_blockfx.design import balance as balancing
 from polars_blockfx.design.assignment import Scheme
 from polars_blockfx.design.shares import Factors, Shares, planned_factorial
 from polars_blockfx.design.simulation import SimulateOptions, Simulation, Study
 from polars_blockfx.design.units import Units
-from polars_blockfx.errors import BlockfxError, check_choice, check_whole, counted, listed
-from polars_blockfx.inference.combinations import by_label
-from polars_blockfx.inference.factorial import Factorial
-from polars_blockfx.inference.layout import Layout
-from polars_blockfx.inference.options import FitOptions, LayoutOptions, Options, check_keywords
-from polars_blockfx.moments.aggregate import aggregate, all_features
-from polars_blockfx.moments.polars_engine import PolarsEngine
-from polars_blockfx.moments.spec import Columns, Request
 
 PotentialOutcomes = Sequence[str | pl.Expr] | Mapping[Any, str | pl.Expr]
 

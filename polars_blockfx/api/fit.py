@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Literal
 
 import polars as pl
 
+from polars_blockfx.aggregation.table import CellTable
+from polars_blockfx.analysis.combinations import Weights
+from polars_blockfx.analysis.fit import Inference
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.analysis.region import Point
+from polars_blockfx.analysis.run import analyse
+from polars_blockfx.base.errors import BlockfxError, check_choice, listed
 from polars_blockfx.design.power import Pilot
-from polars_blockfx.errors import BlockfxError, check_choice, listed
-from polars_blockfx.inference.analysis import analyse
-from polars_blockfx.inference.combinations import Weights
-from polars_blockfx.inference.fit import Inference
-from polars_blockfx.inference.layout import Layout
-from polars_blockfx.inference.options import Options
-from polars_blockfx.inference.region import Point
-from polars_blockfx.moments.table import CellTable
 from polars_blockfx.report import markup, plots, terminal
 from polars_blockfx.report.display import Sheet, effect_sheets
 from polars_blockfx.report.summary import describe

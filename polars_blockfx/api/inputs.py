@@ -7,13 +7,13 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError
+from polars_blockfx.aggregation import storage
+from polars_blockfx.aggregation.aggregate import aggregate
+from polars_blockfx.aggregation.sources import as_polars, engine_for
+from polars_blockfx.aggregation.spec import Request
+from polars_blockfx.aggregation.table import CellTable
+from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.files.file import File, Role, Whole
-from polars_blockfx.moments import storage
-from polars_blockfx.moments.aggregate import aggregate
-from polars_blockfx.moments.sources import as_polars, engine_for
-from polars_blockfx.moments.spec import Request
-from polars_blockfx.moments.table import CellTable
 
 # A Polars, pandas or Spark frame, a DuckDB relation, an Arrow table or stream, a path or a File. Most of these
 # types belong to libraries that need not be installed.

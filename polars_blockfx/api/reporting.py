@@ -7,16 +7,16 @@ from typing import Unpack
 
 import polars as pl
 
+from polars_blockfx.aggregation.spec import Columns, Request
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.options import FitOptions, IntervalOptions, Options
+from polars_blockfx.analysis.tables import effects_table
 from polars_blockfx.api.analysis import table_for
 from polars_blockfx.api.fit import fit_table, plot_regions
 from polars_blockfx.api.inputs import Data, as_file
+from polars_blockfx.base.errors import BlockfxWarning, warn
 from polars_blockfx.design import balance
-from polars_blockfx.errors import BlockfxWarning, warn
 from polars_blockfx.files.file import File
-from polars_blockfx.inference.layout import Layout
-from polars_blockfx.inference.options import FitOptions, IntervalOptions, Options
-from polars_blockfx.inference.tables import effects_table
-from polars_blockfx.moments.spec import Columns, Request
 from polars_blockfx.report import page, plots
 
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_blockfx.aggregation.polars_engine import PolarsEngine
+from polars_blockfx.aggregation.spec import Request
+from polars_blockfx.analysis.options import CompareOptions, EffectsOptions, Options
+from polars_blockfx.analysis.tables import check_no_clash, result_schema
 from polars_blockfx.api.design import check_new_columns
+from polars_blockfx.base.labels import frame_of
 from polars_blockfx.design import balance as balancing
 from polars_blockfx.design import randomization, simulation
 from polars_blockfx.design.shares import planned_factorial
-from polars_blockfx.inference.options import CompareOptions, EffectsOptions, Options
-from polars_blockfx.inference.tables import check_no_clash, result_schema
-from polars_blockfx.labels import frame_of
-from polars_blockfx.moments.polars_engine import PolarsEngine
-from polars_blockfx.moments.spec import Request
 
 Arguments = Mapping[str, Any]
 ROLES = ("factors", "blocks", "covariates", "by")

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError, no_rows
-from polars_blockfx.inference.layout import Layout
-from polars_blockfx.inference.options import EffectsOptions, Options
-from polars_blockfx.inference.tables import COLUMNS, effects_table
-from polars_blockfx.moments import macro_output
+from polars_blockfx.aggregation import macro_output
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.options import EffectsOptions, Options
+from polars_blockfx.analysis.tables import COLUMNS, effects_table
+from polars_blockfx.base.errors import BlockfxError, no_rows
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection

@@ -5,15 +5,15 @@ from typing import Unpack
 
 import polars as pl
 
+from polars_blockfx.aggregation import macro_output, storage
+from polars_blockfx.aggregation.merge import merge
+from polars_blockfx.aggregation.sources import as_polars
+from polars_blockfx.aggregation.table import CellTable
+from polars_blockfx.analysis.options import FitOptions, Options
 from polars_blockfx.api.fit import Fit, fit_table
 from polars_blockfx.api.inputs import Data, as_file
-from polars_blockfx.errors import BlockfxError, counted
+from polars_blockfx.base.errors import BlockfxError, counted
 from polars_blockfx.files.file import File
-from polars_blockfx.inference.options import FitOptions, Options
-from polars_blockfx.moments import macro_output, storage
-from polars_blockfx.moments.merge import merge
-from polars_blockfx.moments.sources import as_polars
-from polars_blockfx.moments.table import CellTable
 
 
 class Moments:

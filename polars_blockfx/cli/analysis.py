@@ -4,21 +4,23 @@ from typing import Any
 
 import click
 
+from polars_blockfx.aggregation.spec import Request
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.options import EffectsOptions, Options
+from polars_blockfx.analysis.run import analyse
+from polars_blockfx.analysis.tables import effects_table
 from polars_blockfx.api import analysis
 from polars_blockfx.api.reporting import html_report
-from polars_blockfx.cli import flags
+from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.base.progress import progress
+from polars_blockfx.cli import flags, reading
 from polars_blockfx.cli.output import Destination, check_output, write_bytes
-from polars_blockfx.errors import BlockfxError
-from polars_blockfx.inference.analysis import analyse
-from polars_blockfx.inference.layout import Layout
-from polars_blockfx.inference.options import EffectsOptions, Options
-from polars_blockfx.inference.tables import effects_table
-from polars_blockfx.moments.spec import Request
-from polars_blockfx.progress import progress
 from polars_blockfx.report.display import effect_sheets
 from polars_blockfx.report.summary import describe
 
-TABLE_FLAGS = flags.together(flags.small_sample, flags.layout, flags.intervals, flags.many, flags.output, flags.reading)
+TABLE_FLAGS = flags.together(
+    flags.small_sample, flags.layout, flags.intervals, flags.many, flags.output, reading.options
+)
 
 
 @click.command()
@@ -49,7 +51,7 @@ def compare(**given: Any) -> None:
 
 
 def _write_effects(given: flags.Given, comparing: bool) -> None:
-    file = flags.take_file(given)
+    file = reading.take_file(given)
     destination = Destination.of(given, [file])
     columns = {name: given.pop(name, None) for name in ("factors", "blocks", "covariates", "by")}
     request = Request.of(outcomes=given.pop("outcome", None), **columns)
@@ -72,7 +74,7 @@ def _write_effects(given: flags.Given, comparing: bool) -> None:
 @flags.together(flags.columns, flags.method, flags.small_sample, flags.layout, flags.intervals)
 @click.option("--title", help="The page's title.")
 @click.option("-o", "--output", required=True, metavar="PATH", help="The HTML file to write.")
-@flags.reading
+@reading.options
 def report(output: str, **given: Any) -> None:
     """Write a self-contained HTML report on one outcome.
 
@@ -81,7 +83,7 @@ def report(output: str, **given: Any) -> None:
       blockfx report trial.csv --outcome y --factors a,b --blocks site \\
           --covariates age -o report.html
     """
-    file = flags.take_file(given)
+    file = reading.take_file(given)
     flags.one_outcome(given)
     check_output(output, [file])
     if output != "-" and not output.lower().endswith((".html", ".htm")):

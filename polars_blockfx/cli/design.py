@@ -7,20 +7,20 @@ from typing import Any
 
 import click
 
+from polars_blockfx.aggregation.spec import Request
 from polars_blockfx.api import design, inputs
-from polars_blockfx.cli import flags
+from polars_blockfx.base.errors import BlockfxError, unknown
+from polars_blockfx.base.progress import progress
+from polars_blockfx.cli import flags, reading
 from polars_blockfx.cli.messages import say
 from polars_blockfx.cli.output import Destination
-from polars_blockfx.errors import BlockfxError, unknown
-from polars_blockfx.moments.spec import Request
-from polars_blockfx.progress import progress
 from polars_blockfx.report import display
 
 
 @click.command()
 @flags.together(flags.columns, flags.layout)
 @click.option("--cells", is_flag=True, help="Show each block and arm's count, propensity and missing outcomes.")
-@flags.together(flags.output, flags.reading)
+@flags.together(flags.output, reading.options)
 def balance(cells: bool, **given: Any) -> None:
     """Check how covariates and units are spread over the arms.
 
@@ -29,7 +29,7 @@ def balance(cells: bool, **given: Any) -> None:
       blockfx balance trial.csv --factors a,b --blocks site --covariates age
       blockfx balance trial.csv --factors a,b --blocks site --outcome y --cells
     """
-    file = flags.take_file(given)
+    file = reading.take_file(given)
     flags.one_outcome(given)
     destination = Destination.of(given, [file])
     with progress(f"Reading {file}"):
@@ -47,7 +47,7 @@ def balance(cells: bool, **given: Any) -> None:
     help="The arms' relative sizes, the last factor changing fastest; or once for each block or factor.",
 )
 @click.option("--id", metavar="COLUMN", help="A column that identifies units, so that row order does not matter.")
-@flags.together(flags.covariates, flags.random, flags.output, flags.file_format)
+@flags.together(flags.covariates, flags.random, flags.output, reading.file_format)
 def assign(shares: tuple[str, ...], **given: Any) -> None:
     """Randomize units to arms within blocks, keeping every column.
 
@@ -56,7 +56,7 @@ def assign(shares: tuple[str, ...], **given: Any) -> None:
       blockfx assign units.csv --factors drug,diet --levels drug=placebo,active \\
           --blocks site --id patient --seed 2024 -o assigned.csv
     """
-    file = flags.take_file(given)
+    file = reading.take_file(given)
     destination = Destination.of(given, [file], default="csv")
     levels = given.pop("levels", {})
     factors = {name: levels.get(name, [0, 1]) for name in given.pop("factors", list(levels))}
@@ -89,7 +89,7 @@ def _shares(values: tuple[str, ...]) -> Any:
 @flags.together(flags.columns, flags.method, flags.small_sample, flags.layout)
 @click.option("--draws", type=int, help="Assignments to draw; the test is exact if there are no more. [default: 10000]")
 @flags.names("--balance-on", "The covariates that --rerandomize balanced. [default: those of --covariates]")
-@flags.together(flags.random, flags.output, flags.reading)
+@flags.together(flags.random, flags.output, reading.options)
 def test(**given: Any) -> None:
     """Fisher's randomization test, for each effect and jointly.
 
@@ -97,7 +97,7 @@ def test(**given: Any) -> None:
     Example:
       blockfx test trial.csv --outcome y --factors a,b --blocks site --seed 1
     """
-    file = flags.take_file(given)
+    file = reading.take_file(given)
     destination = Destination.of(given, [file])
     table = design.randomization_test(file, **flags.with_outcome_and_factors(_seeded(given)))
     destination.write(table, display.test_sheets)

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
+from polars_blockfx.base.errors import BlockfxError, BlockfxWarning
 from polars_blockfx.cli import analysis, design, pipeline
 from polars_blockfx.cli.messages import say
-from polars_blockfx.errors import BlockfxError, BlockfxWarning
 from polars_blockfx.version import __version__
 
 REFUSED = 1

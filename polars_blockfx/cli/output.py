@@ -11,9 +11,9 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.atomic import replacing
+from polars_blockfx.base.atomic import replacing
+from polars_blockfx.base.errors import BlockfxError, counted, first_line
 from polars_blockfx.cli.messages import say
-from polars_blockfx.errors import BlockfxError, counted, first_line
 from polars_blockfx.files.file import File
 from polars_blockfx.files.formats import matching, would_match
 from polars_blockfx.report.display import Sheet, plain_sheet

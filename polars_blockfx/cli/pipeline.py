@@ -9,16 +9,16 @@ from typing import Any
 import click
 import polars as pl
 
+from polars_blockfx.analysis.tables import COLUMNS
 from polars_blockfx.api import analysis
 from polars_blockfx.api.sql import macros, register
 from polars_blockfx.api.stored import read_moments
-from polars_blockfx.cli import flags
+from polars_blockfx.base.errors import BlockfxError, warn
+from polars_blockfx.base.progress import progress
+from polars_blockfx.cli import flags, reading
 from polars_blockfx.cli.output import Destination, check_output, write_bytes
-from polars_blockfx.errors import BlockfxError, warn
 from polars_blockfx.files.file import File
 from polars_blockfx.files.formats import matching
-from polars_blockfx.inference.tables import COLUMNS
-from polars_blockfx.progress import progress
 from polars_blockfx.report.display import Sheet, effect_sheets, plain_sheet
 
 
@@ -34,7 +34,7 @@ MOMENTS_OUTPUT = click.option(
 
 
 @click.command()
-@flags.together(flags.columns, flags.by, flags.levels, MOMENTS_OUTPUT, flags.reading)
+@flags.together(flags.columns, flags.by, flags.levels, MOMENTS_OUTPUT, reading.options)
 def moments(output: str, **given: Any) -> None:
     """Store a partition's cell moments, to merge and analyse later.
 
@@ -43,7 +43,7 @@ def moments(output: str, **given: Any) -> None:
       blockfx moments monday.csv --outcome y --factors a,b --blocks site \\
           --covariates age -o moments/monday.parquet
     """
-    file = flags.take_file(given)
+    file = reading.take_file(given)
     check_output(output, [file])
     with progress(f"Reading {file}"):
         analysis.moments(file, **flags.with_outcome_and_factors(given)).write_parquet(output)
@@ -99,7 +99,7 @@ def sql(query: str | None, database: str | None, print_macros: bool, **given: An
     """
     import duckdb
 
-    from polars_blockfx.relations import to_polars
+    from polars_blockfx.base.relations import to_polars
 
     if print_macros == (query is not None):
         raise click.UsageError("Give a query, or --macros.")

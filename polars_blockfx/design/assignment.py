@@ -8,15 +8,15 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import polars as pl
 
-from polars_blockfx.arrays import FloatArray, IntArray
+from polars_blockfx.aggregation.spec import Spec
+from polars_blockfx.analysis.factorial import Factorial
+from polars_blockfx.base.arrays import FloatArray, IntArray
+from polars_blockfx.base.errors import BlockfxError, counted, warn
+from polars_blockfx.base.labels import label, named, number_rows, one_row_each, warn_of_similar_labels
 from polars_blockfx.design.rerandomization import Rule
 from polars_blockfx.design.shares import Shares, block_shares
 from polars_blockfx.design.stream import Stream, shuffle_within
 from polars_blockfx.design.units import Units
-from polars_blockfx.errors import BlockfxError, counted, warn
-from polars_blockfx.inference.factorial import Factorial
-from polars_blockfx.labels import label, named, number_rows, one_row_each, warn_of_similar_labels
-from polars_blockfx.moments.spec import Spec
 
 
 class Scheme:

@@ -5,17 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from polars_blockfx.arrays import FloatArray, ratio
+from polars_blockfx.aggregation.table import Feature, gaps
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.method_notes import check_categories
+from polars_blockfx.base.arrays import FloatArray, ratio
+from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.base.labels import frame_of, number_rows, one_row_each
+from polars_blockfx.base.limits import check_moment_size
 from polars_blockfx.design.theory import Imbalance
-from polars_blockfx.errors import BlockfxError
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.linalg import diagonal
 from polars_blockfx.inference.intervals import Estimates
-from polars_blockfx.inference.layout import Layout
-from polars_blockfx.inference.method_notes import check_categories
-from polars_blockfx.labels import frame_of, number_rows, one_row_each
-from polars_blockfx.limits import check_moment_size
-from polars_blockfx.moments.table import Feature, gaps
 
 JOINT = "(joint)"
 SCHEMA = {

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from polars_blockfx.arrays import FloatArray, IntArray
+from polars_blockfx.base.arrays import FloatArray, IntArray
 
 
 def count_assignments(count: FloatArray, most: int) -> int | None:

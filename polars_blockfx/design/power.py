@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from polars_blockfx.arrays import FloatArray
-from polars_blockfx.errors import BlockfxError, check_fraction, check_whole
+from polars_blockfx.analysis.factorial import Terms
+from polars_blockfx.analysis.region import Point, as_point
+from polars_blockfx.analysis.run import Result
+from polars_blockfx.base.arrays import FloatArray
+from polars_blockfx.base.errors import BlockfxError, check_fraction, check_whole
+from polars_blockfx.base.labels import frame_of
 from polars_blockfx.estimation.methods import estimate
-from polars_blockfx.inference.analysis import Result
-from polars_blockfx.inference.factorial import Terms
 from polars_blockfx.inference.intervals import combine, t_quantile
-from polars_blockfx.inference.region import Point, as_point
-from polars_blockfx.labels import frame_of
 
 DEFAULT_POWER = 0.8
 MAX_UNITS = 1e15

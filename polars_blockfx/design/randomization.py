@@ -6,23 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from polars_blockfx.arrays import FloatArray, IntArray, renumber
+from polars_blockfx.aggregation.keys import keyed, tidy_keys
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.run import Result, analyse
+from polars_blockfx.base.arrays import FloatArray, IntArray, renumber
+from polars_blockfx.base.errors import BlockfxError, warn
+from polars_blockfx.base.labels import frame_of, number_rows, numbered_values
+from polars_blockfx.base.progress import progress
 from polars_blockfx.design.balance import JOINT
 from polars_blockfx.design.enumeration import count_assignments, every_assignment
 from polars_blockfx.design.replicates import for_each_draw
 from polars_blockfx.design.rerandomization import Rule
 from polars_blockfx.design.stream import Stream, shuffle_within
 from polars_blockfx.design.units import Units, cells_of, draws_at_once
-from polars_blockfx.errors import BlockfxError, warn
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.whitening import whiten
-from polars_blockfx.inference.analysis import Result, analyse
 from polars_blockfx.inference.intervals import combine
 from polars_blockfx.inference.joint import Joint
-from polars_blockfx.inference.layout import Layout
-from polars_blockfx.labels import frame_of, number_rows, numbered_values
-from polars_blockfx.moments.keys import keyed, tidy_keys
-from polars_blockfx.progress import progress
 
 SCHEMA = {
     "outcome": pl.String,

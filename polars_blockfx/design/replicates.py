@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polars_blockfx.arrays import FloatArray
+from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.methods import estimate, supported

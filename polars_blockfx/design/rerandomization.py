@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polars_blockfx.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.base.errors import BlockfxError, check_fraction
+from polars_blockfx.base.progress import progress
 from polars_blockfx.design.stream import Stream, shuffle_within
 from polars_blockfx.design.theory import Imbalance, block_covariances, centre_within
 from polars_blockfx.design.units import VALUES_AT_ONCE, Units, cell_index
-from polars_blockfx.errors import BlockfxError, check_fraction
-from polars_blockfx.progress import progress
 
 # Giving up after this many times the expected number of draws wrongly fails once in e^200.
 PATIENCE = 200

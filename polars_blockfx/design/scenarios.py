@@ -5,9 +5,9 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from polars_blockfx.arrays import FloatArray
+from polars_blockfx.base.arrays import FloatArray
+from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole
 from polars_blockfx.design.stream import Stream
-from polars_blockfx.errors import BlockfxError, check_choice, check_whole
 
 Scenario = Literal["small_blocks", "large_blocks", "unequal_propensities"]
 SIZES = {"small_blocks": (20, 12), "large_blocks": (2, 108), "unequal_propensities": (10, 40)}

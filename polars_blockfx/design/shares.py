@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_blockfx import limits
-from polars_blockfx.arrays import FloatArray, kronecker
-from polars_blockfx.errors import BlockfxError, listed
-from polars_blockfx.inference.combinations import as_numbers, by_label
-from polars_blockfx.inference.factorial import Factorial
-from polars_blockfx.inference.options import is_ordered
-from polars_blockfx.labels import label, named
+from polars_blockfx.analysis.combinations import as_numbers, by_label
+from polars_blockfx.analysis.factorial import Factorial
+from polars_blockfx.analysis.options import is_ordered
+from polars_blockfx.base import limits
+from polars_blockfx.base.arrays import FloatArray, kronecker
+from polars_blockfx.base.errors import BlockfxError, listed
+from polars_blockfx.base.labels import label, named
 
 Factors = str | Sequence[str] | Mapping[str, Sequence[Any]]
 Shares = Sequence[float] | Mapping[Any, Any]

@@ -7,23 +7,23 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 import polars as pl
 
-from polars_blockfx.arrays import FloatArray, IntArray, ratio
+from polars_blockfx.analysis.combinations import Weights, combinations
+from polars_blockfx.analysis.factorial import Terms
+from polars_blockfx.analysis.options import Options, is_ordered
+from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
+from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole, warn
+from polars_blockfx.base.labels import frame_of
+from polars_blockfx.base.progress import progress
 from polars_blockfx.design.assignment import Scheme
 from polars_blockfx.design.replicates import for_each_draw
 from polars_blockfx.design.stream import Stream
 from polars_blockfx.design.theory import block_covariances, sampling_weights
 from polars_blockfx.design.units import cells_of, draws_at_once
-from polars_blockfx.errors import BlockfxError, check_choice, check_whole, warn
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.methods import METHODS
 from polars_blockfx.estimation.whitening import whiten
-from polars_blockfx.inference.combinations import Weights, combinations
-from polars_blockfx.inference.factorial import Terms
 from polars_blockfx.inference.intervals import combine
 from polars_blockfx.inference.joint import Joint
-from polars_blockfx.inference.options import Options, is_ordered
-from polars_blockfx.labels import frame_of
-from polars_blockfx.progress import progress
 
 MEASURES = ("truth", "bias", "sd", "rmse", "rmse_ratio", "coverage", "ci_length", "length_ratio")
 REGION_MEASURES = ("region_coverage", "region_area", "area_ratio")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from polars_blockfx.arrays import FloatArray, IntArray
-from polars_blockfx.errors import check_whole
+from polars_blockfx.base.arrays import FloatArray, IntArray
+from polars_blockfx.base.errors import check_whole
 
 
 class Stream:

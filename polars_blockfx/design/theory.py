@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_blockfx.arrays import FloatArray, IntArray, ratio
-from polars_blockfx.errors import BlockfxError
+from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
+from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.estimation.linalg import standardized_inverse_root
 from polars_blockfx.estimation.whitening import ROUNDING
 

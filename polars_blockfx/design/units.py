@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_blockfx.arrays import FloatArray, IntArray
-from polars_blockfx.errors import infinite, no_rows
+from polars_blockfx.aggregation.engine import Plan
+from polars_blockfx.aggregation.polars_engine import PolarsEngine
+from polars_blockfx.aggregation.table import Feature, gaps, group_means
+from polars_blockfx.base.arrays import FloatArray, IntArray
+from polars_blockfx.base.errors import infinite, no_rows
+from polars_blockfx.base.packed import pairs
 from polars_blockfx.estimation.cells import Cells
-from polars_blockfx.moments.engine import Plan
-from polars_blockfx.moments.polars_engine import PolarsEngine
-from polars_blockfx.moments.table import Feature, gaps, group_means
-from polars_blockfx.packed import pairs
 
 VALUES_AT_ONCE = 2_000_000
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from polars_blockfx.arrays import BoolArray, FloatArray, IntArray, ratio
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio
+from polars_blockfx.base.packed import unpack
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.linalg import apply, diagonal, inverse_root, outer, root
 from polars_blockfx.estimation.small_blocks import SmallBlocks, block_by_arm_products
 from polars_blockfx.estimation.whitening import Basis
-from polars_blockfx.packed import unpack
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_blockfx.arrays import FloatArray, IntArray, ratio
+from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
 from polars_blockfx.estimation.adjustments import Adjustment
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.small_blocks import SmallBlocks, between_loadings, effective_dof, lone_variances

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_blockfx.arrays import BoolArray, FloatArray, ratio
-from polars_blockfx.packed import trace_weights, unpack
+from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.base.packed import trace_weights, unpack
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polars_blockfx.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
 
 # An eigenvalue of a correlation matrix below this is rounding error: cell moments are good to about 1e-13.
 COLLINEAR = 1e-10

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from polars_blockfx.arrays import BoolArray, IntArray
+from polars_blockfx.base.arrays import BoolArray, IntArray
 from polars_blockfx.estimation import adjustments
 from polars_blockfx.estimation.arm_means import ArmMeans, arm_means
 from polars_blockfx.estimation.cells import Cells

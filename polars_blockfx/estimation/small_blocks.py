@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_blockfx.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
 from polars_blockfx.estimation.cells import Cells
 
 

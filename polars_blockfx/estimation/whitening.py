@@ -4,11 +4,11 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from polars_blockfx.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.base.packed import unpack
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.linalg import COLLINEAR, diagonal, inverse_root, standardized_inverse_root
 from polars_blockfx.estimation.small_blocks import SmallBlocks, block_by_arm_products
-from polars_blockfx.packed import unpack
 
 # Variation this small, relative to a column's size, is what arithmetic leaves behind on a constant.
 ROUNDING = 1e-13

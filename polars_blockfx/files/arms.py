@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from polars_blockfx.errors import listed, warn
+from polars_blockfx.base.errors import listed, warn
+from polars_blockfx.base.labels import find_level, label, named
 from polars_blockfx.files.file import File
-from polars_blockfx.labels import find_level, label, named
 
 
 def derived_labels(file: File, seen: Sequence[Any]) -> dict[str, list[Any]]:

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import duckdb
 
-from polars_blockfx.errors import BlockfxError, first_line, listed, unknown
+from polars_blockfx.base.errors import BlockfxError, first_line, listed, unknown
+from polars_blockfx.base.relations import without_nan
 from polars_blockfx.files.arms import derived_labels
 from polars_blockfx.files.columns import ANSWERS, MISSING
 from polars_blockfx.files.file import File, Role, find_column, fold, option, warn_of_idle_condition
-from polars_blockfx.relations import without_nan
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from itertools import islice, pairwise
 from pathlib import Path
 
-from polars_blockfx.errors import BlockfxError, warn
+from polars_blockfx.base.errors import BlockfxError, warn
 from polars_blockfx.files.file import File, fold, option
 
 CHUNK = 1 << 20

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError, first_line
+from polars_blockfx.base.errors import BlockfxError, first_line
 from polars_blockfx.files.decoding import CHUNK
 from polars_blockfx.files.file import GUARDED, ROW, File, Table, filled_cells, find_column, find_header, option
 from polars_blockfx.files.numbers import marks_in

@@ -10,8 +10,8 @@ from typing import Literal
 
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError, check_choice, unknown, warn
-from polars_blockfx.labels import label
+from polars_blockfx.base.errors import BlockfxError, check_choice, unknown, warn
+from polars_blockfx.base.labels import label
 
 # What a column is wanted for, which decides how its text is read. A filter column is one that only `where` uses.
 Role = Literal["label", "outcome", "covariate", "filter"]

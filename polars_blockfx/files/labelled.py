@@ -8,11 +8,11 @@ from pathlib import Path
 
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError, first_line, listed, missing_extra, warn
+from polars_blockfx.base.errors import BlockfxError, first_line, listed, missing_extra, warn
+from polars_blockfx.base.labels import label
 from polars_blockfx.files.columns import ANSWERS
 from polars_blockfx.files.file import File, Role, Table, option
 from polars_blockfx.files.truncation import check_whole
-from polars_blockfx.labels import label
 
 SUFFIXES = (".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError, first_line, warn
+from polars_blockfx.base.errors import BlockfxError, first_line, warn
 from polars_blockfx.files import formats
 from polars_blockfx.files.file import ROW, File, Role, Table
 from polars_blockfx.files.selection import roles_to_read, select

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError, first_line
+from polars_blockfx.base.errors import BlockfxError, first_line
 from polars_blockfx.files.arms import derived_labels
 from polars_blockfx.files.columns import MISSING, TextColumn
 from polars_blockfx.files.file import File, Role, Table, find_column, fold, option, warn_of_idle_condition

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from polars_blockfx.errors import BlockfxError
+from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.files.file import File
 
 RECORD = 80  # A SAS transport file is made of records of this many bytes.

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError, counted, listed, warn
+from polars_blockfx.base.errors import BlockfxError, counted, listed, warn
 from polars_blockfx.files import formats
 from polars_blockfx.files.columns import TextColumn
 from polars_blockfx.files.file import ROW, File, Role, Table, Whole, find_column, fold
@@ -22,8 +22,8 @@ def read_whole(file: File, wanted: Mapping[str, Role], as_written: bool) -> Whol
     with scratch_for(file) as scratch:
         paths = formats.locate(file, scratch)
         if formats.format_of(paths[0]) == "duckdb":
+            from polars_blockfx.base.relations import to_polars
             from polars_blockfx.files import databases
-            from polars_blockfx.relations import to_polars
 
             with databases.opened(paths[0], file, {}) as relation:
                 table = Table.of(to_polars(relation).lazy())

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError, first_line, listed, missing_extra, unknown, warn
+from polars_blockfx.base.errors import BlockfxError, first_line, listed, missing_extra, unknown, warn
 from polars_blockfx.files.delimited import HEADER_WITHIN
 from polars_blockfx.files.file import ROW, File, Table, filled_cells, find_header, fold, option
 

@@ -1,1 +1,1 @@
-"""From cell moments to reported numbers: the layout, contrasts, intervals, joint tests and multiplicity."""
+"""From means and their covariance to contrasts, intervals, joint tests and multiplicity. numpy only."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_blockfx.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.linalg import apply, standardized_inverse_root
 from polars_blockfx.inference.intervals import covariance, point_estimates

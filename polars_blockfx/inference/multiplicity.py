@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polars_blockfx.arrays import FloatArray, ratio
+from polars_blockfx.base.arrays import FloatArray, ratio
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.linalg import diagonal, outer, root
 from polars_blockfx.inference.intervals import covariance

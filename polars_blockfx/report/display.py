@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from polars_blockfx.labels import label, named
+from polars_blockfx.base.labels import label, named
 
 NOTHING = "-"
 ARM_COLUMNS = ("estimate", "std_error", "df", "n", "conf_low", "conf_high")

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError, counted
-from polars_blockfx.inference.analysis import Result
-from polars_blockfx.inference.layout import Layout
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.run import Result
+from polars_blockfx.base.errors import BlockfxError, counted
 from polars_blockfx.report import display, markup, plots
 from polars_blockfx.report.display import Sheet
 from polars_blockfx.report.summary import METHOD_NAMES, adjusted_for, design_facts, used_features

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import polars as pl
 
-from polars_blockfx.errors import BlockfxError, missing_extra
+from polars_blockfx.analysis.region import Region
+from polars_blockfx.base.errors import BlockfxError, missing_extra
+from polars_blockfx.base.labels import label, named
 from polars_blockfx.estimation.methods import METHODS
-from polars_blockfx.inference.region import Region
-from polars_blockfx.labels import label, named
 from polars_blockfx.report.display import ARM_COLUMNS, percent
 
 if TYPE_CHECKING:

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from polars_blockfx.errors import counted
-from polars_blockfx.inference.analysis import Result
-from polars_blockfx.inference.layout import Layout
-from polars_blockfx.labels import label
-from polars_blockfx.moments.table import Feature
+from polars_blockfx.aggregation.table import Feature
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.run import Result
+from polars_blockfx.base.errors import counted
+from polars_blockfx.base.labels import label
 from polars_blockfx.report.display import Sheet
 
 METHOD_NAMES = {

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import polars_blockfx as bfx
-from polars_blockfx.moments import aggregate
+from polars_blockfx.aggregation import aggregate
 from tests import reference
 from tests.support import Experiment, assert_same, experiment
 

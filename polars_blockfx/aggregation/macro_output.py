@@ -1,0 +1,106 @@
+"""Reading the output of the SQL macro `blockfx_moments`.
+
+A macro cannot add columns for levels that it has yet to see. So it splits each cell by the categorical covariates and
+by which values are missing, and these parts are expanded to indicators and pooled here.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.aggregation.keys import keyed, tidy_keys
+from polars_blockfx.aggregation.merge import merge
+from polars_blockfx.aggregation.spec import Spec
+from polars_blockfx.aggregation.table import CellTable, Feature, in_order, pool, with_features
+from polars_blockfx.base import limits
+from polars_blockfx.base.errors import BlockfxError
+
+MARKER = "blockfx_spec"
+MACRO_VERSION = 1
+COLUMNS = ("block", "arm", "categories", "n", "means", "products", MARKER)
+VALUES_AT_ONCE = 20_000_000
+
+
+def check_columns(names: Sequence[str]) -> None:
+    if absent := [name for name in COLUMNS if name not in names]:
+        raise BlockfxError(
+            "No outcome and factors were given, and the data is not the output of blockfx_moments (it has no column "
+            f"{absent[0]!r}). To analyse rows, name the outcome and the factors."
+        )
+
+
+def read(frame: pl.DataFrame) -> CellTable:
+    from polars_blockfx.aggregation.duckdb_engine import kind_of
+    from polars_blockfx.base.relations import enum_levels
+
+    check_columns(frame.columns)
+    if not frame.height:
+        raise BlockfxError(
+            "The output of blockfx_moments has no rows, so it does not say which columns it is of. Check the source; "
+            "in a pipeline, skip an empty partition."
+        )
+    description = frame[MARKER][0]
+    if description["version"] > MACRO_VERSION:
+        raise BlockfxError("These moments come from newer macros than this release reads. Upgrade polars-blockfx.")
+    if frame[MARKER].n_unique() > 1:
+        raise BlockfxError("These moments mix different columns or types. Read each part on its own, and add them.")
+
+    spec = Spec((description["outcome"],), *(tuple(description[role]) for role in ("factors", "blocks", "covariates")))
+    types = dict(zip(spec.outcomes + spec.factors + spec.blocks + spec.covariates, description["types"], strict=True))
+    kinds = {name: kind_of(sql_type) for name, sql_type in types.items()}
+    spec.check_kinds(kinds, types)
+    structs = [frame["block"]] * bool(spec.blocks) + [frame["arm"]]
+    raw = [column for struct in structs for column in struct.struct.unnest().iter_columns()]
+    keys, _ = tidy_keys(spec, pl.DataFrame([column.alias(f"k{index}") for index, column in enumerate(raw)]))
+
+    width = len(spec.covariates) + 1
+    mean = frame["means"].list.to_array(width).to_numpy().T
+    products = frame["products"].list.to_array(width * (width + 1) // 2).to_numpy().T
+    count = frame["n"].to_numpy().astype(np.int64)
+    used = keyed(spec, keys) & ~np.isnan(mean[0])
+    parts = CellTable(
+        spec,
+        tuple(Feature(name, "seconds" if kinds[name] == "seconds" else "number") for name in spec.covariates),
+        {name: order for name in spec.factors if (order := enum_levels(types[name])) is not None},
+        keys,
+        count * used,
+        count * ~used,
+        np.nan_to_num(mean) * used,
+        np.nan_to_num(products) * used,
+    )
+
+    # What each part has in place of a number: a level, or None for a missing value.
+    labels = {}
+    features: set[Feature] = set()
+    for index, (name, value) in enumerate(zip(spec.covariates, parts.features, strict=True)):
+        if kinds[name] == "text":
+            labels[name] = frame["categories"].list.get(index)
+            levels = labels[name].drop_nulls().unique()
+            limits.check_covariate_columns({name: levels.len()})
+            features.update(Feature(name, "level", level) for level in levels)
+        else:
+            labels[name] = pl.Series(mean[index + 1], nan_to_null=True)
+            features.add(value)
+        if labels[name].has_nulls():
+            features.add(Feature(name, "missing"))
+    limits.check_covariate_columns(Counter(feature.covariate for feature in features))
+    step = max(VALUES_AT_ONCE // (len(features) + 1) ** 2, 1)
+    chunks = (np.arange(start, min(start + step, frame.height)) for start in range(0, frame.height, step))
+    ordered = in_order(spec, features)
+    return reduce(
+        merge, (_expanded(parts.take(rows), ordered, {k: v[rows] for k, v in labels.items()}) for rows in chunks)
+    )
+
+
+def _expanded(parts: CellTable, features: tuple[Feature, ...], labels: dict[str, pl.Series]) -> CellTable:
+    table = with_features(parts, features)
+    mean = table.mean.copy()
+    for index, feature in enumerate(features, 1):
+        if not feature.is_value:
+            column = labels[feature.covariate]
+            mean[index] = (column.is_null() if feature.level is None else column.eq_missing(feature.level)).to_numpy()
+    return pool(replace(table, mean=mean))

@@ -1,0 +1,138 @@
+"""Adding the moments of partitions."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.aggregation.keys import widened
+from polars_blockfx.aggregation.spec import ROLE_NAMES
+from polars_blockfx.aggregation.table import OUTCOME, CellTable, Feature, gaps, in_order, pool, with_features
+from polars_blockfx.base import limits
+from polars_blockfx.base.errors import BlockfxError, listed
+from polars_blockfx.base.labels import declared_place, label
+
+ONE_TYPE = 'one type for it: cast it, or read files with File(..., text=["COLUMN"])'
+KIND_NAMES = {"number": "numeric", "seconds": "temporal", "level": "categorical"}
+
+
+def merge(left: CellTable, right: CellTable) -> CellTable:
+    """The moments of both partitions' rows together."""
+    spec = left.spec
+    for role in ROLE_NAMES:
+        ours, theirs = getattr(spec, role), getattr(right.spec, role)
+        if ours != theirs:
+            raise _incompatible(f"their {role} differ: {list(ours)} and {list(theirs)}", "the same columns")
+    features = _joint_features(left, right)
+    keys = [pl.concat([left.keys[OUTCOME], right.keys[OUTCOME]])]
+    keys += [_joint_key(name, left.key(name), right.key(name)) for name in spec.keys]
+    parts = [with_features(table, features) for table in (left, right)]
+    stacked = CellTable(
+        spec,
+        features,
+        _joint_orders(left.declared, right.declared),
+        pl.DataFrame(keys),
+        *(
+            np.concatenate([getattr(part, name) for part in parts], axis=-1)
+            for name in ("count", "left_out", "mean", "products")
+        ),
+    )
+    if problem := _undeclared(stacked):
+        raise _incompatible(problem, "the same `levels`")
+    merged = pool(stacked)
+    limits.check_moment_size(merged.count.size, len(merged.mean))
+    return merged
+
+
+def with_levels(table: CellTable, levels: Mapping[str, Sequence[object]]) -> CellTable:
+    """The table with an order for its factors' levels. A partition need not have every level listed."""
+    orders = {factor: tuple(map(label, wanted)) for factor, wanted in levels.items()}
+    for factor, order in orders.items():
+        if len(set(order)) < len(order):
+            raise BlockfxError(f"levels for {factor!r} must list each of its levels once; got {listed(order)}.")
+    table = replace(table, declared={**table.declared, **orders})
+    if problem := _undeclared(table):
+        raise BlockfxError(f"The data does not fit `levels`: {problem}. List every level, or filter out its rows.")
+    return table
+
+
+def _undeclared(table: CellTable) -> str | None:
+    """An order that lacks a level would put it last, though it may be the reference."""
+    for factor, order in table.declared.items():
+        for seen in table.key(factor).drop_nulls().unique().sort().to_list():
+            if declared_place(seen, order) == len(order):
+                return f"factor {factor!r} has the level {label(seen)!r}, but its declared levels are {listed(order)}"
+    return None
+
+
+def _incompatible(difference: str, remedy: str) -> BlockfxError:
+    return BlockfxError(f"These moments cannot be added, because {difference}. Compute both with {remedy}.")
+
+
+def _joint_features(left: CellTable, right: CellTable) -> tuple[Feature, ...]:
+    features = _observed_features(left) | _observed_features(right)
+    for name in left.spec.covariates:
+        kinds = sorted({KIND_NAMES[one.kind] for one in features if one.covariate == name and one.kind != "missing"})
+        if len(kinds) > 1:
+            raise _incompatible(f"covariate {name!r} is {kinds[0]} in one and {kinds[1]} in the other", ONE_TYPE)
+    limits.check_covariate_columns(Counter(feature.covariate for feature in features))
+    return in_order(left.spec, features)
+
+
+def _observed_features(table: CellTable) -> set[Feature]:
+    """A covariate with no value in a partition says nothing about its type."""
+    used = table.count > 0
+    empty = {table.features[value - 1] for value, flag in gaps(table.features) if (table.mean[flag, used] == 1).all()}
+    return set(table.features) - empty if used.any() else set()
+
+
+def _joint_key(name: str, left: pl.Series, right: pl.Series) -> pl.Series:
+    if left.dtype == right.dtype:
+        return pl.concat([left, right])
+    sides = [_comparable(side) for side in (left, right)]
+    typed = [side.dtype for side in sides if side.null_count() < side.len()] or [sides[0].dtype]
+    if all(dtype == typed[0] for dtype in typed):
+        common = typed[0]
+    elif all(dtype.is_numeric() for dtype in typed) or all(_same_clock(dtype, typed[0]) for dtype in typed):
+        common = pl.concat([side.clear().to_frame() for side in sides], how="vertical_relaxed").dtypes[0]
+    else:
+        raise _incompatible(f"column {name!r} is {typed[0]} in one and {typed[1]} in the other", ONE_TYPE)
+    joint = [
+        side.cast(common, strict=False)
+        if side.null_count() < side.len()
+        else pl.Series(side.name, dtype=common).clear(side.len())
+        for side in sides
+    ]
+    if any(
+        new.n_unique() != old.n_unique() or new.null_count() != old.null_count()
+        for new, old in zip(joint, sides, strict=True)
+    ):
+        raise _incompatible(f"no type holds column {name!r} as both {left.dtype} and {right.dtype}", ONE_TYPE)
+    return pl.concat(joint)
+
+
+def _comparable(column: pl.Series) -> pl.Series:
+    if isinstance(column.dtype, pl.Enum | pl.Categorical):
+        return column.cast(pl.String)
+    if isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone is not None:
+        return column.dt.convert_time_zone("UTC")
+    return widened(column)
+
+
+def _same_clock(one: pl.DataType, other: pl.DataType) -> bool:
+    return isinstance(one, pl.Datetime) and isinstance(other, pl.Datetime) and one.time_zone == other.time_zone
+
+
+def _joint_orders(
+    left: Mapping[str, tuple[str, ...]], right: Mapping[str, tuple[str, ...]]
+) -> dict[str, tuple[str, ...]]:
+    orders = {**left, **right}
+    for factor in left.keys() & right.keys():
+        short, long = sorted([left[factor], right[factor]], key=len)
+        if tuple(level for level in long if level in short) != short:
+            difference = f"factor {factor!r} has the levels {listed(short)} in one and {listed(long)} in the other"
+            raise _incompatible(difference, "the same `levels`")
+        orders[factor] = long
+    return orders

@@ -1,0 +1,81 @@
+"""Cell sums inside Spark, with its own SQL functions: no Python runs on an executor."""
+
+from collections.abc import Sequence
+
+import polars as pl
+from pyspark.sql import DataFrame, functions, types
+
+from polars_blockfx.aggregation.engine import Inputs
+from polars_blockfx.aggregation.spec import Kind, Spec, position
+from polars_blockfx.aggregation.sql_engine import SqlEngine
+from polars_blockfx.aggregation.table import OUTCOME
+
+TEMPORAL = (types.DateType, types.TimestampType, types.TimestampNTZType, types.DayTimeIntervalType)
+
+
+class SparkEngine(SqlEngine[DataFrame]):
+    def __init__(self, frame: DataFrame, spec: Spec) -> None:
+        fields = frame.schema.fields
+        place = {name: position(name, [field.name for field in fields]) for name in spec.columns}
+        dtypes = {name: fields[index].dataType for name, index in place.items()}
+        kinds = {name: _kind(dtype) for name, dtype in dtypes.items()}
+        spec.check_kinds(kinds, {name: dtype.simpleString() for name, dtype in dtypes.items()})
+        self.inputs = inputs = Inputs(spec, kinds, {})
+        columns = [f"c{place[name]} AS {column}" for column, name in inputs.keys.items()]
+        columns += [
+            f"{'CAST(0 AS DOUBLE)' if name is None else _measure(f'c{place[name]}', dtypes[name])} AS {column}"
+            for column, name in (inputs.outcomes | inputs.covariates).items()
+        ]
+        self.frame = self.select(frame.toDF(*(f"c{index}" for index in range(len(fields)))), columns)
+
+    def select(self, frame: DataFrame, columns: Sequence[str]) -> DataFrame:
+        return frame.selectExpr(*columns)
+
+    def group(self, frame: DataFrame, keys: Sequence[str], aggregates: Sequence[str]) -> DataFrame:
+        return frame.groupBy(*keys).agg(*map(functions.expr, aggregates))
+
+    def head(self, frame: DataFrame, rows: int) -> DataFrame:
+        return frame.limit(rows)
+
+    def left_join(self, left: DataFrame, right: DataFrame, condition: str) -> DataFrame:
+        return left.join(right, functions.expr(condition), "left")
+
+    def fetch(self, frame: DataFrame) -> pl.DataFrame:
+        return pl.DataFrame(frame.toArrow())
+
+    def stack(self, columns: Sequence[str]) -> str:
+        return f"posexplode(array({', '.join(columns)})) AS ({OUTCOME}, y)"
+
+    def distinct(self, column: str, most: int) -> str:
+        return f"slice(collect_set({column}), 1, {most})"
+
+    def text(self, hexadecimal: str) -> str:
+        return f"decode(unhex('{hexadecimal}'), 'UTF-8')"
+
+    def observed(self, column: str) -> str:
+        return f"nanvl({column}, CAST(NULL AS DOUBLE))"
+
+
+def _kind(dtype: types.DataType) -> Kind:
+    if isinstance(dtype, types.NumericType | types.BooleanType | types.NullType):
+        return "number"
+    if isinstance(dtype, TEMPORAL):
+        return "seconds"
+    return "text" if isinstance(dtype, types.StringType | types.CharType | types.VarcharType) else "other"
+
+
+def _measure(column: str, dtype: types.DataType) -> str:
+    if isinstance(dtype, types.DateType):
+        return f"CAST(unix_date({column}) AS DOUBLE) * 86400"
+    if isinstance(dtype, types.TimestampType):
+        return f"CAST(unix_micros({column}) AS DOUBLE) / 1e6"
+    if isinstance(dtype, types.TimestampNTZType):
+        # By subtraction, so that the session's time zone plays no part.
+        return _seconds(f"{column} - TIMESTAMP_NTZ '1970-01-01 00:00:00'")
+    if isinstance(dtype, types.DayTimeIntervalType):
+        return _seconds(column)
+    return f"CAST({column} AS {'STRING' if _kind(dtype) == 'text' else 'DOUBLE'})"
+
+
+def _seconds(interval: str) -> str:
+    return f"CAST(CAST(CAST({interval} AS INTERVAL SECOND) AS DECIMAL(38, 6)) AS DOUBLE)"

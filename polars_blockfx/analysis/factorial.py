@@ -1,0 +1,156 @@
+"""The arms of a factorial design, and its effects as contrasts of arm means."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.base import limits
+from polars_blockfx.base.arrays import FloatArray, IntArray, kronecker
+from polars_blockfx.base.errors import BlockfxError, listed, unknown
+from polars_blockfx.base.labels import default_order, find_level, label, named
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Named linear combinations of arm means."""
+
+    names: Sequence[str]
+    contrasts: Sequence[str]  # which way round each one is, in words
+    weights: FloatArray  # (terms, arms)
+
+    def index(self, name: object) -> int:
+        if name not in self.names:
+            raise unknown("term", name, self.names)
+        if self.names.count(name) > 1:
+            raise BlockfxError(f"Two terms are named {name!r}. Rename the factor that has ':' or '[' in its name.")
+        return self.names.index(name)
+
+
+@dataclass(frozen=True)
+class Factorial:
+    """Arms run from the reference levels upward, the last factor changing fastest."""
+
+    factors: tuple[str, ...]
+    levels: tuple[Sequence[Any], ...]
+
+    @classmethod
+    def of(
+        cls, seen: Mapping[str, Sequence[Any]], declared: Mapping[str, Sequence[str]], options: Options
+    ) -> "Factorial":
+        """From the levels that each factor takes in the data."""
+        limits.check_arms({factor: len(levels) for factor, levels in seen.items()})
+        ordered = []
+        for factor, values in seen.items():
+            if len(values) < 2:
+                raise BlockfxError(
+                    f"Factor {factor!r} has only one level ({listed(map(label, values))}), so it has no effect to "
+                    "estimate. Leave it out of the factors, or check the filters."
+                )
+            levels = default_order(values, declared.get(factor))
+            if factor in options.levels:
+                levels = [levels[place] for place in _places("levels", factor, list(options.levels[factor]), levels)]
+            if factor in options.level_weights:
+                _places("level_weights", factor, list(options.level_weights[factor]), levels)
+            ordered.append(levels)
+        return cls(tuple(seen), tuple(ordered))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.levels))
+
+    @property
+    def arms(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def grid(self) -> IntArray:
+        """The position of each factor's level in each arm, shape (factors, arms)."""
+        return np.indices(self.shape).reshape(len(self.shape), -1)
+
+    def describe(self, arm: int) -> str:
+        return named(
+            self.factors, (levels[place] for levels, place in zip(self.levels, self.grid[:, arm], strict=True))
+        )
+
+    def columns(self, arms: IntArray, ordered: bool = False) -> list[pl.Series]:
+        """The factors' levels in the given arms. With `ordered`, text is an Enum, which keeps the reference first."""
+        return [
+            pl.Series(levels, dtype=pl.Enum(levels) if ordered and isinstance(levels[0], str) else None)
+            .gather(places[arms])
+            .alias(factor)
+            for factor, levels, places in zip(self.factors, self.levels, self.grid, strict=True)
+        ]
+
+    def find_arm(self, arm: Any) -> int:
+        """The position of an arm given as levels in factor order, or by factor (the rest at their reference)."""
+        if isinstance(arm, Mapping):
+            for factor in arm:
+                if factor not in self.factors:
+                    raise unknown("factor", factor, self.factors)
+            wanted = [arm.get(factor, levels[0]) for factor, levels in zip(self.factors, self.levels, strict=True)]
+        else:
+            wanted = list(arm) if isinstance(arm, tuple | list) else [arm]
+        if len(wanted) != len(self.factors):
+            example = tuple(levels[0] for levels in self.levels)
+            raise BlockfxError(
+                f"An arm is one level for each of {listed(self.factors)}, such as {example}; got {arm!r}."
+            )
+        places = [find_level(*each) for each in zip(self.factors, wanted, self.levels, strict=True)]
+        return int(np.ravel_multi_index(places, self.shape))
+
+    def averages(self, options: Options) -> list[FloatArray]:
+        """For each factor, the weights with which its levels are averaged in the effects of the others."""
+        averages = []
+        for factor, levels in zip(self.factors, self.levels, strict=True):
+            weights = np.ones(len(levels))
+            for level, weight in options.level_weights.get(factor, {}).items():
+                weights[find_level(factor, level, levels)] = weight
+            averages.append(weights / weights.sum())
+        return averages
+
+    def level_name(self, factor: int, level: int) -> str:
+        name, levels = self.factors[factor], self.levels[factor]
+        return name if len(levels) == 2 else f"{name}[{label(levels[level])}]"
+
+    def versus(self, factor: int, level: int, reference: int = 0) -> str:
+        return f"{label(self.levels[factor][level])} vs {label(self.levels[factor][reference])}"
+
+    def terms(self, options: Options) -> Terms:
+        """Level less reference for each factor in a term, an average over the others, over 2^(order - 1)."""
+        bases = []
+        for average in self.averages(options):
+            basis = np.eye(average.size)
+            basis[:, 0], basis[0] = -1, average
+            bases.append(basis)
+        # Row q of the Kronecker product is the term made of the factors that are not at their reference in arm q.
+        involved = self.grid > 0
+        order = involved.sum(axis=0)
+        rows = np.lexsort((*~involved[::-1], order))[1:]
+        rows = rows[order[rows] <= (options.max_order or len(bases))]
+        pieces = [
+            [(self.level_name(factor, level), self.versus(factor, level)) for level in range(size)]
+            for factor, size in enumerate(self.shape)
+        ]
+        names, contrasts = [], []
+        for places in self.grid.T[rows].tolist():
+            parts = [piece[level] for piece, level in zip(pieces, places, strict=True) if level]
+            names.append(":".join(name for name, _ in parts))
+            contrasts.append(parts[0][1] if len(parts) == 1 else " x ".join(f"({text})" for _, text in parts))
+        return Terms(names, contrasts, kronecker(bases)[rows] / 2.0 ** (order[rows, None] - 1))
+
+
+def _places(option: str, factor: str, wanted: Sequence[Any], levels: Sequence[Any]) -> list[int]:
+    """The positions of `wanted`, which must name each of the levels once."""
+    places = [find_level(factor, level, levels) for level in wanted]
+    if sorted(places) != list(range(len(levels))):
+        raise BlockfxError(
+            f"{option} for {factor!r} must list each of its levels once: {listed(repr(label(x)) for x in levels)}. "
+            "To leave a level out, filter out its rows."
+        )
+    return places

@@ -1,0 +1,80 @@
+"""What to say about blocks that lack an arm."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_blockfx.aggregation.table import CellTable
+from polars_blockfx.analysis.factorial import Factorial
+from polars_blockfx.analysis.ledger import Ledger
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.base.arrays import BoolArray, IntArray
+from polars_blockfx.base.errors import counted, listed
+from polars_blockfx.base.labels import label, named
+
+BLOCKS_NAMED = 3
+
+
+class Entries(NamedTuple):
+    """One analysis's entries in the table, with each one's arm and block, and whether that block is complete."""
+
+    rows: IntArray
+    arm: IntArray
+    block: IntArray
+    complete: BoolArray
+
+
+def report_incomplete(
+    table: CellTable, ledger: Ledger, factorial: Factorial, options: Options, entries: Entries
+) -> None:
+    """Refuse one analysis that has incomplete blocks, or note that they were dropped."""
+    (rows, arm, block, complete), names = entries, table.spec.blocks
+    analysis = ledger.of_cell[rows[0]]
+    lacking = np.flatnonzero(np.bincount(block[~complete]))
+    gaps = []
+    for each in lacking[: BLOCKS_NAMED if complete.any() else 1]:
+        row = int(rows[block == each][0])
+        absent = np.setdiff1d(np.arange(factorial.arms), arm[block == each])
+        also = f" (nor in {counted(absent.size - 1, 'other arm')})" if absent.size > 1 else ""
+        where = f"Block {named(names, (table.key(name)[row] for name in names))}" if names else "The experiment"
+        gaps.append(f"{where} has no units with {factorial.describe(absent[0])}{also}")
+    more = f"; and so on, in {counted(lacking.size, 'block')}" if lacking.size > len(gaps) else ""
+    found = listed(gaps, separator="; ") + more
+    lost = counted(int(table.count[rows[~complete]].sum()), "row")
+    if not complete.any() and ledger.notes[analysis]:
+        found += " (after leaving out rows with missing values)"
+
+    found += _stray_level(
+        factorial, np.bincount(arm, table.count[rows], factorial.arms), int(np.count_nonzero(np.bincount(block)))
+    )
+
+    if not complete.any():
+        if np.unique(arm).size == factorial.arms:
+            cause = "Every block lacks an arm, so the design is incomplete or fractional"
+            remedy = "Every block must hold every arm: use coarser blocks, or fewer factors."
+        else:
+            cause = "Some arms have no units, so the design is incomplete or fractional"
+            remedy = "Use fewer factors, filter out a level, or pass the arms that exist as a single factor."
+        ledger.refuse(analysis, f"{cause}. {found}. {remedy}")
+    elif options.incomplete_blocks == "drop":
+        text = f"Left out {counted(lacking.size, 'incomplete block')} ({lost}), so the effects describe the other"
+        ledger.note(analysis, f"{text} blocks only. {found}.", warning="incomplete blocks")
+    else:
+        its = "its" if lacking.size == 1 else "their"
+        ledger.refuse(
+            analysis,
+            f"{found}, so {its} effects cannot be estimated. Use coarser blocks, or pass "
+            f'incomplete_blocks="drop" to leave out {its} {lost}.',
+        )
+
+
+def _stray_level(factorial: Factorial, units: np.ndarray, blocks: int) -> str:
+    """A mistyped label is the usual reason for a level too rare to be in every block."""
+    for factor, levels, places in zip(factorial.factors, factorial.levels, factorial.grid, strict=True):
+        counts = np.bincount(places, units)
+        if len(levels) > 2 and counts.min() < blocks * factorial.arms / len(levels):
+            rarest = label(levels[int(counts.argmin())])
+            return (
+                f". Level {rarest!r} of {factor!r} has only {counted(int(counts.min()), 'row')}; check that it is meant"
+            )
+    return ""

@@ -1,0 +1,165 @@
+"""Arranging the table of cells as complete block-by-arm arrays, in batches of analyses that have the same shape."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.aggregation.keys import keyed
+from polars_blockfx.aggregation.table import CellTable, fill_with_group_means
+from polars_blockfx.analysis.factorial import Factorial
+from polars_blockfx.analysis.incomplete import Entries, report_incomplete
+from polars_blockfx.analysis.ledger import Ledger
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.analysis.row_notes import note_left_out
+from polars_blockfx.base import limits
+from polars_blockfx.base.arrays import IntArray, renumber
+from polars_blockfx.base.labels import (
+    number_rows,
+    numbered_values,
+    one_row_each,
+    warn_of_numbers_as_text,
+    warn_of_similar_labels,
+)
+from polars_blockfx.estimation.cells import Cells
+
+
+@dataclass(frozen=True)
+class Design:
+    """The analyses whose factors have the same levels."""
+
+    factorial: Factorial
+    analyses: IntArray
+    rows: IntArray  # their entries in the table
+    arm: IntArray  # the arm of each of those
+
+
+@dataclass(frozen=True)
+class Batch:
+    design: Design
+    analyses: IntArray  # (B,)
+    rows: IntArray  # (B, Q, M), each cell's entry in the table
+    cells: Cells
+
+
+class Layout:
+    """Whatever cannot be arranged is refused in the ledger, with its reason."""
+
+    def __init__(self, table: CellTable, options: Options) -> None:
+        options.check_factors(table.spec.factors)
+        self.table, self.options, self.ledger = table, options, Ledger(table)
+        note_left_out(table, self.ledger)
+        for name in table.spec.keys:
+            warn_of_similar_labels(name, table.key(name))
+        for name in {feature.covariate: None for feature in table.features if feature.kind == "level"}:
+            levels = pl.Series([one.level for one in table.features if one.covariate == name])
+            warn_of_similar_labels(name, levels)
+            warn_of_numbers_as_text(name, levels)
+        self.designs = list(self._designs())
+
+    def batches(self, fill_by_block: bool = False) -> Iterator[Batch]:
+        """A covariate's gaps are filled with its mean over the analysis, or else over the block."""
+        for design in self.designs:
+            rows, arm, block = self._complete_blocks(design)
+            if not rows.size:
+                continue
+            arms = design.factorial.arms
+            # Blocks are numbered analysis by analysis, so each analysis is a run of this grid's columns.
+            grid = np.empty((arms, rows.size // arms), dtype=np.int64)
+            grid[arm, block] = rows
+            blocks = np.bincount(self.ledger.of_cell[grid[0]])
+            starts = np.cumsum(blocks) - blocks
+            for size in np.unique(blocks[blocks > 0]):
+                analyses = np.flatnonzero(blocks == size)
+                chosen = grid[:, starts[analyses, None] + np.arange(size)].transpose(1, 0, 2)
+                yield Batch(design, analyses, chosen, self._cells(chosen, fill_by_block))
+
+    def _cells(self, rows: IntArray, fill_by_block: bool) -> Cells:
+        part = self.table.take(rows.ravel(), keys=False)
+        group = np.arange(len(rows) * (rows.shape[2] if fill_by_block else 1)).reshape(len(rows), 1, -1)
+        part = fill_with_group_means(part, np.broadcast_to(group, rows.shape).ravel())
+        mean, products = (np.moveaxis(values.reshape(-1, *rows.shape), 0, 2) for values in (part.mean, part.products))
+        return Cells(part.count.reshape(rows.shape).astype(np.float64), mean, products)
+
+    def _designs(self) -> Iterator[Design]:
+        table, ledger, factors = self.table, self.ledger, self.table.spec.factors
+        units = np.bincount(ledger.of_cell, table.count)
+        for empty in np.flatnonzero(units == 0).tolist():
+            ledger.refuse(empty, f"There are no rows to analyse. {' '.join(ledger.texts(empty))} Check those columns.")
+        # Levels count even where every outcome is missing: dropping one silently would change the effects' meaning.
+        rows = np.flatnonzero(keyed(table.spec, table.keys) & ~ledger.refused[ledger.of_cell])
+        if not rows.size:
+            return
+        analysis = ledger.of_cell[rows]
+        codes, values = zip(*(numbered_values(_gather(table.key(factor), rows)) for factor in factors), strict=True)
+        for seen, members, mine in _by_levels_seen(analysis, codes, ledger.count):
+            found = {name: [own[code] for code in some] for name, own, some in zip(factors, values, seen, strict=True)}
+            factorial = None
+            with ledger.refusing(members):
+                factorial = Factorial.of(found, table.declared, self.options)
+            if factorial is None:
+                continue
+            for name, size in zip(factors, factorial.shape, strict=True):
+                for member in np.array(members)[2 * size > units[members]]:
+                    with ledger.refusing([member]):
+                        limits.check_not_identifier("Factor", name, size, int(units[member]))
+            arm = np.zeros(1, dtype=np.int64)
+            for code, some, own, levels in zip(codes, seen, found.values(), factorial.levels, strict=True):
+                place = np.zeros(some[-1] + 1, dtype=np.int64)
+                place[list(some)] = [levels.index(level) for level in own]
+                arm = arm * len(levels) + place[code[mine]]
+            yield Design(factorial, np.array(members), rows[mine], arm)
+
+    def _complete_blocks(self, design: Design) -> tuple[IntArray, IntArray, IntArray]:
+        """The entries of the cells to analyse, with their arms and blocks."""
+        table, ledger = self.table, self.ledger
+        rows, arm = design.rows, design.arm
+        wanted = ((table.count > 0) & ~ledger.refused[ledger.of_cell])[rows]
+        if not wanted.all():
+            rows, arm = rows[wanted], arm[wanted]
+        analysis = ledger.of_cell[rows]
+        block = number_rows((_gather(table.key(name), rows) for name in table.spec.blocks), renumber(analysis))
+        complete = np.bincount(block) == design.factorial.arms
+        if complete.all():
+            return rows, arm, block
+        order = np.argsort(analysis, kind="stable")
+        for each in np.unique(analysis[~complete[block]]):
+            mine = order[slice(*np.searchsorted(analysis, [each, each + 1], sorter=order))]
+            report_incomplete(
+                table,
+                ledger,
+                design.factorial,
+                self.options,
+                Entries(rows[mine], arm[mine], block[mine], complete[block[mine]]),
+            )
+        kept = complete[block] & ~ledger.refused[analysis]
+        return rows[kept], arm[kept], renumber(block[kept])
+
+
+def _gather(column: pl.Series, rows: IntArray) -> pl.Series:
+    """`rows` is increasing, so if it is as long as the column it is all of it."""
+    return column if rows.size == column.len() else column.gather(rows)
+
+
+def _by_levels_seen(
+    analysis: IntArray, codes: tuple[IntArray, ...], count: int
+) -> Iterator[tuple[tuple[tuple[int, ...], ...], list[int], IntArray | slice]]:
+    """For each set of levels that occurs: the codes of each factor, the analyses that have them, and their entries."""
+    if count == 1:
+        yield tuple(tuple(range(code.max() + 1)) for code in codes), [0], slice(None)
+        return
+    seen: dict[int, list[list[int]]] = defaultdict(lambda: [[] for _ in codes])
+    for factor, code in enumerate(codes):
+        first = one_row_each(renumber(analysis * (code.max() + 1) + code))
+        for each, level in zip(analysis[first].tolist(), code[first].tolist(), strict=True):
+            seen[each][factor].append(level)
+    members: dict[tuple[tuple[int, ...], ...], list[int]] = defaultdict(list)
+    for each, levels in seen.items():
+        members[tuple(map(tuple, levels))].append(each)
+    kind = np.zeros(count, dtype=np.int64)
+    for number, some in enumerate(members.values()):
+        kind[some] = number
+    entries = np.split(np.argsort(kind[analysis], kind="stable"), np.cumsum(np.bincount(kind[analysis]))[:-1])
+    yield from zip(members, members.values(), entries, strict=True)

@@ -1,0 +1,78 @@
+"""The Wald confidence region."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from polars_blockfx.analysis.combinations import as_numbers, by_label
+from polars_blockfx.base.arrays import FloatArray
+from polars_blockfx.base.errors import BlockfxError, check_whole, counted, listed, unknown
+from polars_blockfx.estimation.linalg import root
+from polars_blockfx.inference.joint import Joint
+
+Point = Mapping[str, float] | ArrayLike
+
+
+class Region:
+    """An ellipsoid that covers the true values of `terms` together, with probability at least `confidence`."""
+
+    def __init__(self, terms: Sequence[str], joint: Joint, confidence: float) -> None:
+        self.terms = tuple(terms)
+        self.confidence = confidence
+        self._joint = joint
+
+    @property
+    def center(self) -> FloatArray:
+        """The estimates, in the order of `terms`."""
+        return np.array(self._joint.estimate[0])
+
+    @property
+    def volume(self) -> float:
+        """The length in one dimension, the area in two, and the volume in more."""
+        return float(self._joint.volume(self.confidence)[0])
+
+    @property
+    def area(self) -> float:
+        self._require_plane("an area", "Use `volume`")
+        return self.volume
+
+    def contains(self, point: Point) -> bool:
+        """`point` has a value for each term, in order or by name; one number stands for all."""
+        joint = self._joint
+        return bool(joint.wald(as_point("point", point, self.terms))[0] <= joint.critical(self.confidence)[0])
+
+    def boundary(self, points: int = 200) -> pl.DataFrame:
+        """The ellipse as a closed path, with a column for each of the two terms."""
+        self._require_plane("a boundary to draw", "Ask for the region of two terms")
+        check_whole("points", points, 3)
+        angles = np.linspace(0, 2 * np.pi, points)
+        radius = np.sqrt(self._joint.critical(self.confidence)[0])
+        path = self.center[:, None] + radius * root(self._joint.covariance[0]) @ [np.cos(angles), np.sin(angles)]
+        names = self.terms if self.terms[0] != self.terms[1] else ("first", "second")
+        return pl.DataFrame(dict(zip(names, path, strict=True)))
+
+    def _require_plane(self, what: str, remedy: str) -> None:
+        if len(self.terms) != 2:
+            raise BlockfxError(f"Only a region of two terms has {what}; this one has {len(self.terms)}. {remedy}.")
+
+    def __repr__(self) -> str:
+        center = listed(f"{term}={value:.4g}" for term, value in zip(self.terms, self.center, strict=True))
+        return f"Region({100 * self.confidence:g}%, center: {center}; volume: {self.volume:.4g})"
+
+
+def as_point(name: str, point: Any, terms: Sequence[str]) -> FloatArray:
+    point = by_label(point, of_terms=True)
+    if isinstance(point, Mapping):
+        for term in point:
+            if term not in terms:
+                raise unknown("term", term, terms)
+        point = [point[term] for term in terms if term in point]
+    values = as_numbers(f"{name} values", point)
+    if values.ndim and values.shape != (len(terms),):
+        raise BlockfxError(
+            f"The {name} needs {counted(len(terms), 'value')}, one for each of {listed(terms)}; got {values.size}."
+        )
+    return values

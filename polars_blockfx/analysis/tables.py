@@ -1,0 +1,156 @@
+"""The effects table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.analysis.factorial import Terms
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.analysis.run import Result, analyse
+from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
+from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.estimation.methods import METHODS
+from polars_blockfx.inference.intervals import Estimates, combine
+from polars_blockfx.inference.multiplicity import adjust, simultaneous_confidence
+
+COLUMNS: dict[str, type[pl.DataType]] = {
+    "outcome": pl.String,
+    "term": pl.String,
+    "estimate": pl.Float64,
+    "std_error": pl.Float64,
+    "statistic": pl.Float64,
+    "df": pl.Float64,
+    "n": pl.Int64,
+    "contrast": pl.String,
+    "method": pl.String,
+    "conf_low": pl.Float64,
+    "conf_high": pl.Float64,
+    "p_value": pl.Float64,
+}
+
+
+def result_schema(options: Options, comparing: bool = False) -> dict[str, type[pl.DataType]]:
+    """The columns that follow the `by` columns."""
+    schema = dict(COLUMNS)
+    if options.p_adjust:
+        schema["p_adjusted"] = pl.Float64
+    if comparing:
+        schema["variance_reduction"] = pl.Float64
+    if options.on_error == "null":
+        schema["reason"] = pl.String
+    return schema
+
+
+def check_no_clash(names: Sequence[str], taken: Sequence[str] | Mapping[str, Any]) -> None:
+    for name in names:
+        if name in taken:
+            raise BlockfxError(f"Column {name!r} has the name of a column of the result. Rename it first.")
+
+
+def numbers(result: Result, weights: FloatArray, estimates: Estimates, options: Options) -> dict[str, FloatArray]:
+    """The numeric columns, each of shape (members, terms)."""
+    confidence: FloatArray | float = options.confidence
+    if options.simultaneous:
+        confidence = simultaneous_confidence(result.arms, weights, options.confidence)
+    low, high = estimates.interval(confidence)
+    columns = {
+        "estimate": estimates.estimate,
+        "std_error": estimates.std_error,
+        "statistic": estimates.statistic,
+        "df": estimates.df,
+        "conf_low": low,
+        "conf_high": high,
+        "p_value": estimates.p_value,
+    }
+    if options.p_adjust:
+        columns["p_adjusted"] = adjust(columns["p_value"], options.p_adjust)
+    return columns
+
+
+def tidy(layout: Layout, result: Result, terms: Terms, values: Mapping[str, FloatArray]) -> pl.DataFrame:
+    """A row for each member and term."""
+    count = len(terms.names)
+    columns = _labels(layout, result.analyses, terms)
+    columns["n"] = pl.Series(np.repeat(result.units, count))
+    columns["method"] = pl.Series([result.method]).new_from_index(0, result.analyses.size * count)
+    columns |= {name: pl.Series(column.ravel(), nan_to_null=True) for name, column in values.items()}
+    return pl.DataFrame({name: columns[name] for name in dict.fromkeys([*COLUMNS, *values])})
+
+
+def _labels(layout: Layout, analyses: IntArray, terms: Terms) -> dict[str, pl.Series]:
+    count = len(terms.names)
+    outcomes = layout.ledger.outcomes
+    return {
+        "outcome": pl.Series([outcomes[each] for each in np.repeat(analyses, count).tolist()], dtype=pl.String),
+        "term": pl.Series(list(terms.names) * analyses.size, dtype=pl.String),
+        "contrast": pl.Series(list(terms.contrasts) * analyses.size, dtype=pl.String),
+    }
+
+
+def effects_table(layout: Layout, comparing: bool, results: Sequence[Result] | None = None) -> pl.DataFrame:
+    """Rows run by group, outcome, method and term. `results` saves analysing a layout again."""
+    options, ledger = layout.options, layout.ledger
+    schema = result_schema(options, comparing)
+    check_no_clash(ledger.spec.by, schema)
+    results = analyse(layout, comparing) if results is None else results
+    terms_of = {id(design): design.factorial.terms(options) for design in layout.designs}
+    parts, places = [], []
+    baseline: dict[int, FloatArray] = {}
+    for result in results:
+        terms = terms_of[id(result.batch.design)]
+        estimates = combine(result.arms, terms.weights)
+        values = numbers(result, terms.weights, estimates, options)
+        if comparing:
+            # unadj comes first, for every member that has any result.
+            unadjusted = baseline.setdefault(id(result.batch), np.empty((result.members.size, len(terms.names))))
+            if result.method == "unadj":
+                unadjusted[result.members] = estimates.std_error
+            values["variance_reduction"] = 1 - ratio(estimates.std_error, unadjusted[result.members], np.nan) ** 2
+        parts.append(tidy(layout, result, terms, values))
+        places.append(np.repeat(result.analyses * len(METHODS) + METHODS.index(result.method), len(terms.names)))
+    if options.on_error == "null":
+        refused, analyses = _refused_rows(layout, terms_of)
+        parts.append(refused)
+        places.append(analyses * len(METHODS))
+
+    place = np.concatenate(places)
+    table = parts[0] if len(parts) == 1 and parts[0].columns == list(schema) else _stack(parts, schema)
+    if (np.diff(place) < 0).any():
+        order = np.argsort(place, kind="stable")
+        table, place = table[order], place[order]
+    if options.p_adjust and options.p_adjust_over == "table":
+        table = table.with_columns(p_adjusted=_adjust_over_table(table, place, options.p_adjust, comparing))
+    groups = [ledger.group(name, place // len(METHODS)) for name in ledger.spec.by]
+    return pl.DataFrame(groups + table.get_columns()) if groups else table
+
+
+def _stack(parts: Sequence[pl.DataFrame], schema: Mapping[str, type[pl.DataType]]) -> pl.DataFrame:
+    return pl.concat([pl.DataFrame(schema=schema), *parts], how="diagonal", rechunk=True)
+
+
+def _refused_rows(layout: Layout, terms_of: Mapping[int, Terms]) -> tuple[pl.DataFrame, IntArray]:
+    """Null estimates with the reason. A group whose own terms are unknown borrows those that all others share."""
+    own = {analysis: terms_of[id(design)] for design in layout.designs for analysis in design.analyses.tolist()}
+    shared = next(iter(terms_of.values())) if len(terms_of) == 1 else None
+    rows: list[tuple[str, str | None, str | None, str]] = []
+    analyses = []
+    for analysis, reason in layout.ledger.refusals.items():
+        terms = own.get(analysis, shared)
+        for name, contrast in zip(terms.names, terms.contrasts, strict=True) if terms else [(None, None)]:
+            rows.append((layout.ledger.outcomes[analysis], name, contrast, reason))
+            analyses.append(analysis)
+    schema = dict.fromkeys(["outcome", "term", "contrast", "reason"], pl.String)
+    return pl.DataFrame(rows, schema=schema, orient="row"), np.array(analyses, dtype=np.int64)
+
+
+def _adjust_over_table(table: pl.DataFrame, place: IntArray, method: str, comparing: bool) -> pl.Series:
+    """One family; in a comparison, one for each method, since they test the same hypotheses."""
+    p_values = table["p_value"].to_numpy()
+    family = place % len(METHODS) * comparing
+    adjusted = np.empty_like(p_values)
+    for each in np.unique(family):
+        adjusted[family == each] = adjust(p_values[family == each], method)
+    return pl.Series(adjusted, nan_to_null=True)

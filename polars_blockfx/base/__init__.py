@@ -1,0 +1,1 @@
+"""What every layer needs: errors, limits, labels, arrays, and safe writing."""

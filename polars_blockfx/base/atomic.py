@@ -1,0 +1,34 @@
+"""Writing a file so that a failed or killed write leaves the old one whole."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from polars_blockfx.base.errors import BlockfxError
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path to write to; it replaces `path` only if the block ends without an error."""
+    target = Path(path).expanduser().resolve()
+    if target.exists() and not target.is_file():
+        raise BlockfxError(f"Cannot write {path}: it is not a regular file. Give the name of a file.")
+    scratch = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        scratch.touch()
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    except OSError as error:
+        raise BlockfxError(
+            f"Cannot write {path}: {error.strerror or error}. Check that the folder exists, is writable and has room."
+        ) from error
+    finally:
+        if scratch.exists():
+            scratch.unlink()

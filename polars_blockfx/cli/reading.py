@@ -1,0 +1,57 @@
+"""The flags that say how to read a file, each named after an argument of `File`."""
+
+from dataclasses import fields
+
+import click
+
+from polars_blockfx import File
+from polars_blockfx.cli.flags import Given, choice, named_lists, names, together
+
+
+def _conditions(context: click.Context, flag: click.Parameter, values: tuple[str, ...]) -> str | None:
+    return " AND ".join(f"({value})" if len(values) > 1 else value for value in values) or None
+
+
+def _delimiter(context: click.Context, flag: click.Parameter, value: str | None) -> str | None:
+    return "\t" if value in ("tab", "\\t") else value
+
+
+file_format = together(
+    click.argument("file"),
+    click.option("--sheet", help="The worksheet of a workbook."),
+    click.option("--table", help="The table or view of a DuckDB file."),
+    click.option("--encoding", help="The encoding of a text file, such as cp1252."),
+    click.option("--delimiter", callback=_delimiter, metavar="CHARACTER", help="The field separator; 'tab' for a tab."),
+    choice("--decimal", (".", ","), "The decimal mark."),
+    click.option("--date-format", metavar="PATTERN", help="How dates are written, such as %d/%m/%Y."),
+    names("--missing", "More spellings of a missing value, or codes such as -99.", "WORD"),
+    names("--keep", "Spellings of missing, such as NA, that are real labels.", "WORD"),
+    names("--text", "Columns that hold labels, though they look like numbers."),
+    choice(
+        "--label-case", ("raise", "merge", "keep"), "What to do with labels that differ only in case. [default: raise]"
+    ),
+)
+options = together(
+    click.option(
+        "--where",
+        multiple=True,
+        callback=_conditions,
+        metavar="SQL",
+        help="Use only the rows that meet this condition. Repeatable.",
+    ),
+    click.option("--arm-column", metavar="COLUMN", help="A column that names each unit's arm, for --derive."),
+    named_lists("--derive", "FACTOR=ARM,ARM", "A factor that is 1 in these arms and 0 in the rest. Repeatable."),
+    file_format,
+)
+
+
+def take_file(given: Given) -> File:
+    """Remove the reading flags from `given`, and all flags that were not used."""
+    for name in [name for name, value in given.items() if value is None]:
+        del given[name]
+    file = File(
+        given.pop("file"), **{field.name: given.pop(field.name) for field in fields(File) if field.name in given}
+    )
+    if file.derive:
+        given.setdefault("factors", list(file.derive))
+    return file
