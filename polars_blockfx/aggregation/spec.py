@@ -1,41 +1,54 @@
 """Which columns play which role, and what kinds of value each role accepts."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, TypeVar
 
 import polars as pl
 
+from polars_blockfx.base.declared import declarations, declare
 from polars_blockfx.base.errors import BlockfxError, unknown
 
 Columns = str | pl.Expr | Iterable[str | pl.Expr]
 Kind = Literal["number", "seconds", "text", "other"]
 
-ROLE_NAMES = {
-    "outcomes": "an outcome",
-    "factors": "a factor",
-    "blocks": "a block",
-    "covariates": "a covariate",
-    "by": "a `by` column",
-}
+Column = TypeVar("Column")
 
 
 @dataclass(frozen=True)
-class Request:
+class Roles(Generic[Column]):
+    """Each role that a column can play."""
+
+    outcomes: tuple[Column, ...] = declare(tuple, "The outcome column: numbers, or yes and no.", noun="an outcome")
+    factors: tuple[Column, ...] = declare(
+        tuple, "The randomized columns. Each combination of their levels is an arm.", noun="a factor"
+    )
+    blocks: tuple[Column, ...] = declare(
+        tuple, "The columns within whose values units were randomized, such as a site or a pair.", noun="a block"
+    )
+    covariates: tuple[Column, ...] = declare(
+        tuple,
+        "Columns measured before treatment. Text is taken as categories, and gaps are allowed.",
+        noun="a covariate",
+    )
+    by: tuple[Column, ...] = declare(tuple, "Analyse each group of these columns on its own.", noun="a `by` column")
+
+    def roles(self) -> dict[str, tuple[Column, ...]]:
+        return {role: getattr(self, role) for role in ROLE_NAMES}
+
+
+ROLE_NAMES = {role: declared.noun for role, declared in declarations(Roles).items()}
+
+
+@dataclass(frozen=True)
+class Request(Roles[str | pl.Expr]):
     """The columns as the caller gave them: names, or for Polars also expressions and selectors."""
 
-    outcomes: tuple[str | pl.Expr, ...]
-    factors: tuple[str | pl.Expr, ...]
-    blocks: tuple[str | pl.Expr, ...]
-    covariates: tuple[str | pl.Expr, ...]
-    by: tuple[str | pl.Expr, ...]
-
     @classmethod
-    def of(cls, **given: Columns | None) -> "Request":
+    def of(cls, outcome: Columns | None = None, **given: Any) -> "Request":
+        """From those arguments of a public call that name columns."""
+        given = {"outcomes": outcome, **given}
         return cls(**{role: _as_tuple(role, given.get(role)) for role in ROLE_NAMES})
-
-    def roles(self) -> dict[str, tuple[str | pl.Expr, ...]]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def require_outcome_and_factors(self) -> None:
         if not self.outcomes:
@@ -70,14 +83,8 @@ def _as_tuple(role: str, columns: Any) -> tuple[str | pl.Expr, ...]:
 
 
 @dataclass(frozen=True)
-class Spec:
+class Spec(Roles[str]):
     """The columns by name."""
-
-    outcomes: tuple[str, ...]
-    factors: tuple[str, ...]
-    blocks: tuple[str, ...] = ()
-    covariates: tuple[str, ...] = ()
-    by: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         seen: dict[str, str] = {}

@@ -11,9 +11,10 @@ import polars as pl
 
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.base import limits
-from polars_blockfx.base.arrays import FloatArray, IntArray, kronecker
+from polars_blockfx.base.arrays import FloatArray, IntArray
 from polars_blockfx.base.errors import BlockfxError, listed, unknown
 from polars_blockfx.base.labels import default_order, find_level, label, named
+from polars_blockfx.inference.contrasts import effect_margins, over_arms, term_levels
 
 
 @dataclass(frozen=True)
@@ -122,27 +123,17 @@ class Factorial:
         return f"{label(self.levels[factor][level])} vs {label(self.levels[factor][reference])}"
 
     def terms(self, options: Options) -> Terms:
-        """Level less reference for each factor in a term, an average over the others, over 2^(order - 1)."""
-        bases = []
-        for average in self.averages(options):
-            basis = np.eye(average.size)
-            basis[:, 0], basis[0] = -1, average
-            bases.append(basis)
-        # Row q of the Kronecker product is the term made of the factors that are not at their reference in arm q.
-        involved = self.grid > 0
-        order = involved.sum(axis=0)
-        rows = np.lexsort((*~involved[::-1], order))[1:]
-        rows = rows[order[rows] <= (options.max_order or len(bases))]
+        levels = term_levels(self.shape, options.max_order)
         pieces = [
             [(self.level_name(factor, level), self.versus(factor, level)) for level in range(size)]
             for factor, size in enumerate(self.shape)
         ]
         names, contrasts = [], []
-        for places in self.grid.T[rows].tolist():
+        for places in levels.tolist():
             parts = [piece[level] for piece, level in zip(pieces, places, strict=True) if level]
             names.append(":".join(name for name, _ in parts))
             contrasts.append(parts[0][1] if len(parts) == 1 else " x ".join(f"({text})" for _, text in parts))
-        return Terms(names, contrasts, kronecker(bases)[rows] / 2.0 ** (order[rows, None] - 1))
+        return Terms(names, contrasts, over_arms(effect_margins(self.averages(options), levels)))
 
 
 def _places(option: str, factor: str, wanted: Sequence[Any], levels: Sequence[Any]) -> list[int]:

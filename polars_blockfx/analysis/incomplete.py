@@ -10,7 +10,7 @@ from polars_blockfx.analysis.ledger import Ledger
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.base.arrays import BoolArray, IntArray
 from polars_blockfx.base.errors import counted, listed
-from polars_blockfx.base.labels import label, named
+from polars_blockfx.base.labels import label
 
 BLOCKS_NAMED = 3
 
@@ -28,7 +28,7 @@ def report_incomplete(
     table: CellTable, ledger: Ledger, factorial: Factorial, options: Options, entries: Entries
 ) -> None:
     """Refuse one analysis that has incomplete blocks, or note that they were dropped."""
-    (rows, arm, block, complete), names = entries, table.spec.blocks
+    rows, arm, block, complete = entries
     analysis = ledger.of_cell[rows[0]]
     lacking = np.flatnonzero(np.bincount(block[~complete]))
     gaps = []
@@ -36,7 +36,7 @@ def report_incomplete(
         row = int(rows[block == each][0])
         absent = np.setdiff1d(np.arange(factorial.arms), arm[block == each])
         also = f" (nor in {counted(absent.size - 1, 'other arm')})" if absent.size > 1 else ""
-        where = f"Block {named(names, (table.key(name)[row] for name in names))}" if names else "The experiment"
+        where = f"Block {ledger.block(row)}" if table.spec.blocks else "The experiment"
         gaps.append(f"{where} has no units with {factorial.describe(absent[0])}{also}")
     more = f"; and so on, in {counted(lacking.size, 'block')}" if lacking.size > len(gaps) else ""
     found = listed(gaps, separator="; ") + more

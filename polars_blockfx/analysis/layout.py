@@ -1,14 +1,15 @@
 """Arranging the table of cells as complete block-by-arm arrays, in batches of analyses that have the same shape."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 import polars as pl
 
 from polars_blockfx.aggregation.keys import keyed
-from polars_blockfx.aggregation.table import CellTable, fill_with_group_means
+from polars_blockfx.aggregation.table import CellTable, Feature, fill_with_group_means
 from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.incomplete import Entries, report_incomplete
 from polars_blockfx.analysis.ledger import Ledger
@@ -24,6 +25,7 @@ from polars_blockfx.base.labels import (
     warn_of_similar_labels,
 )
 from polars_blockfx.estimation.cells import Cells
+from polars_blockfx.estimation.covariates import Covariate
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class Layout:
             levels = pl.Series([one.level for one in table.features if one.covariate == name])
             warn_of_similar_labels(name, levels)
             warn_of_numbers_as_text(name, levels)
+        self.covariates = covariates_of(table.features)
         self.designs = list(self._designs())
 
     def batches(self, fill_by_block: bool = False) -> Iterator[Batch]:
@@ -136,6 +139,14 @@ class Layout:
             )
         kept = complete[block] & ~ledger.refused[analysis]
         return rows[kept], arm[kept], renumber(block[kept])
+
+
+def covariates_of(features: Sequence[Feature]) -> list[Covariate]:
+    found = []
+    for name, run in groupby(enumerate(features), lambda each: each[1].covariate):
+        places, own = zip(*run, strict=True)
+        found.append(Covariate(name, slice(places[0], places[-1] + 1), not own[0].is_value, own[-1].kind == "missing"))
+    return found
 
 
 def _gather(column: pl.Series, rows: IntArray) -> pl.Series:

@@ -41,6 +41,10 @@ class Ledger:
         """A `by` column's value in each of the analyses."""
         return self._keys[self.spec.key(name)].gather(self._first[analyses]).alias(name)
 
+    def block(self, entry: int) -> str:
+        """The block of an entry of the table, in words."""
+        return named(self.spec.blocks, (self._keys[self.spec.key(name)][int(entry)] for name in self.spec.blocks))
+
     def note(self, analysis: int, text: str, warning: str | None = None) -> None:
         self.notes[int(analysis)].append(Note(text, warning))
 

@@ -1,108 +1,106 @@
-"""The options of an analysis: their keyword types, and the one frozen value that carries them once checked."""
+"""The options of an analysis, each declared once, in the one frozen value that carries them."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal, TypedDict
+from typing import Any
 
-from polars_blockfx.base.errors import BlockfxError, check_choice, check_fraction, check_whole, unknown
+from polars_blockfx.base.declared import check_declared, declare
+from polars_blockfx.base.errors import BlockfxError, check_fraction, check_whole, unknown
 from polars_blockfx.estimation.methods import METHODS
+from polars_blockfx.inference.multiplicity import ADJUSTMENTS
 
-Method = Literal["auto", "unadj", "adj", "cond", "cond2", "inter"]
 Levels = Mapping[str, Sequence[Any]]
-P_ADJUSTMENTS = ("holm", "bonferroni", "bh")
-
-
-class LayoutOptions(TypedDict, total=False):
-    levels: Levels | None
-    level_weights: Mapping[str, Mapping[Any, float]] | None
-    max_order: int | None
-    incomplete_blocks: Literal["raise", "drop"]
-
-
-class SharedOptions(LayoutOptions, total=False):
-    small_sample: bool
-
-
-class FitOptions(SharedOptions, total=False):
-    method: Method
-
-
-class IntervalOptions(TypedDict, total=False):
-    confidence: float
-    p_adjust: Literal["holm", "bonferroni", "bh"] | None
-    simultaneous: bool
-
-
-class CompareOptions(SharedOptions, IntervalOptions, total=False):
-    p_adjust_over: Literal["terms", "table"]
-    on_error: Literal["raise", "null"]
-
-
-class EffectsOptions(CompareOptions, total=False):
-    method: Method
-
-
-@dataclass(frozen=True)
-class Options:
-    method: str = "auto"
-    small_sample: bool = True
-    levels: Levels = field(default_factory=dict)
-    level_weights: Mapping[str, Mapping[Any, float]] = field(default_factory=dict)
-    max_order: int | None = None
-    incomplete_blocks: str = "raise"
-    confidence: float = 0.95
-    p_adjust: str | None = None
-    p_adjust_over: str = "terms"
-    simultaneous: bool = False
-    on_error: str = "raise"
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any], allowed: type) -> "Options":
-        """From the keyword arguments of a public call; `allowed` is the TypedDict that declares them."""
-        check_keywords(given, allowed)
-        return cls(**{name: value for name, value in given.items() if value is not None})
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, ("auto", *METHODS))
-        check_choice("incomplete_blocks", self.incomplete_blocks, ("raise", "drop"))
-        check_choice("on_error", self.on_error, ("raise", "null"))
-        check_choice("p_adjust_over", self.p_adjust_over, ("terms", "table"))
-        check_fraction("confidence", self.confidence, 0.95)
-        if self.p_adjust is not None:
-            check_choice("p_adjust", self.p_adjust, P_ADJUSTMENTS)
-        if self.max_order is not None:
-            check_whole("max_order", self.max_order, 1)
-        for name in ("small_sample", "simultaneous"):
-            if getattr(self, name) not in (True, False):
-                raise BlockfxError(f"{name} must be True or False; got {getattr(self, name)!r}.")
-        if not isinstance(self.levels, Mapping) or not all(map(is_ordered, self.levels.values())):
-            raise BlockfxError('levels maps a factor to a list, reference first, such as {"dose": ["low", "high"]}.')
-        if not isinstance(self.level_weights, Mapping) or not all(map(_are_weights, self.level_weights.values())):
-            raise BlockfxError(
-                "level_weights maps a factor to a non-negative weight for each level, not all zero, such as "
-                '{"dose": {"low": 0.8, "high": 0.2}}.'
-            )
-
-    def check_factors(self, factors: Sequence[str]) -> None:
-        for name in (*self.levels, *self.level_weights):
-            if name not in factors:
-                raise unknown("factor", name, factors)
-
-
-def check_keywords(given: Mapping[str, Any], allowed: type) -> None:
-    for name in given:
-        if name not in allowed.__annotations__:
-            raise unknown("option", name, list(allowed.__annotations__))
+LevelWeights = Mapping[str, Mapping[Any, float]]
 
 
 def is_ordered(levels: object) -> bool:
     return isinstance(levels, Iterable) and not isinstance(levels, str | set | Mapping)
 
 
-def _are_weights(weights: object) -> bool:
-    if not isinstance(weights, Mapping):
-        return False
-    values = list(weights.values())
-    return all(isinstance(value, Real) and 0 <= float(value) < math.inf for value in values) and any(values)
+def _check_levels(name: str, levels: object) -> None:
+    if not isinstance(levels, Mapping) or not all(map(is_ordered, levels.values())):
+        raise BlockfxError('levels maps a factor to a list, reference first, such as {"dose": ["low", "high"]}.')
+
+
+def _check_level_weights(name: str, given: object) -> None:
+    def are_weights(weights: object) -> bool:
+        values = list(weights.values()) if isinstance(weights, Mapping) else []
+        return all(isinstance(value, Real) and 0 <= float(value) < math.inf for value in values) and any(values)
+
+    if not isinstance(given, Mapping) or not all(map(are_weights, given.values())):
+        raise BlockfxError(
+            "level_weights maps a factor to a non-negative weight for each level, not all zero, such as "
+            '{"dose": {"low": 0.8, "high": 0.2}}.'
+        )
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = declare(
+        "auto",
+        'The estimator. "auto" chooses from the counts and the covariates, never from the outcomes. '
+        + " ".join(f'"{name}": {method.explanation}.' for name, method in METHODS.items()),
+        choices=("auto", *METHODS),
+    )
+    small_sample: bool = declare(
+        True,
+        "Allow for estimated slopes and few degrees of freedom. False gives the paper's variances, with normal and "
+        "chi-squared quantiles.",
+    )
+    levels: Levels = declare(
+        dict,
+        'All of a factor\'s levels, reference first. For example `{"dose": ["low", "high"]}`.',
+        check=_check_levels,
+    )
+    level_weights: LevelWeights = declare(
+        dict,
+        "How a factor's levels are averaged in the effects of the others, if not equally. For example "
+        '`{"dose": {"low": 4, "high": 1}}`.',
+        check=_check_level_weights,
+    )
+    max_order: int | None = declare(
+        None,
+        "Keep the terms of at most this many factors. With 1, main effects only.",
+        check=lambda name, value: check_whole(name, value, 1),
+    )
+    incomplete_blocks: str = declare(
+        "raise",
+        'What to do with a block that lacks an arm. "drop" leaves it out, and the effects then describe the others.',
+        choices=("raise", "drop"),
+    )
+    confidence: float = declare(
+        0.95, "The level of the intervals.", check=lambda name, value: check_fraction(name, value, 0.95)
+    )
+    p_adjust: str | None = declare(
+        None,
+        'Add `p_adjusted`, p-values adjusted for multiplicity. "holm", "bonferroni" or "bh" (Benjamini and Hochberg).',
+        choices=ADJUSTMENTS,
+    )
+    simultaneous: bool = declare(False, "Make the intervals of one group and outcome cover together.")
+    p_adjust_over: str = declare(
+        "terms",
+        'The family for `p_adjust`: the "terms" of one group and outcome, or the whole "table".',
+        choices=("terms", "table"),
+    )
+    on_error: str = declare(
+        "raise",
+        'What to do with a group or outcome that cannot be analysed. "null" gives null estimates, and adds `reason`.',
+        choices=("raise", "null"),
+    )
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        """From those keyword arguments of a public call that are options. None stands for the default."""
+        return cls(
+            **{name: value for name, value in given.items() if value is not None and name in cls.__annotations__}
+        )
+
+    def __post_init__(self) -> None:
+        check_declared(self)
+
+    def check_factors(self, factors: Sequence[str]) -> None:
+        for name in (*self.levels, *self.level_weights):
+            if name not in factors:
+                raise unknown("factor", name, factors)

@@ -90,12 +90,12 @@ def _labels(layout: Layout, analyses: IntArray, terms: Terms) -> dict[str, pl.Se
     }
 
 
-def effects_table(layout: Layout, comparing: bool, results: Sequence[Result] | None = None) -> pl.DataFrame:
-    """Rows run by group, outcome, method and term. `results` saves analysing a layout again."""
+def effects_table(layout: Layout, comparing: bool) -> pl.DataFrame:
+    """Rows run by group, outcome, method and term."""
     options, ledger = layout.options, layout.ledger
     schema = result_schema(options, comparing)
     check_no_clash(ledger.spec.by, schema)
-    results = analyse(layout, comparing) if results is None else results
+    results = analyse(layout, comparing)
     terms_of = {id(design): design.factorial.terms(options) for design in layout.designs}
     parts, places = [], []
     baseline: dict[int, FloatArray] = {}
@@ -110,7 +110,7 @@ def effects_table(layout: Layout, comparing: bool, results: Sequence[Result] | N
                 unadjusted[result.members] = estimates.std_error
             values["variance_reduction"] = 1 - ratio(estimates.std_error, unadjusted[result.members], np.nan) ** 2
         parts.append(tidy(layout, result, terms, values))
-        places.append(np.repeat(result.analyses * len(METHODS) + METHODS.index(result.method), len(terms.names)))
+        places.append(np.repeat(result.analyses * len(METHODS) + list(METHODS).index(result.method), len(terms.names)))
     if options.on_error == "null":
         refused, analyses = _refused_rows(layout, terms_of)
         parts.append(refused)

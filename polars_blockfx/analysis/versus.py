@@ -10,7 +10,7 @@ from polars_blockfx.analysis.run import Result
 from polars_blockfx.base.arrays import FloatArray, kronecker
 from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.base.labels import named
-from polars_blockfx.inference.intervals import Estimates, combine, point_estimates
+from polars_blockfx.inference.intervals import Estimates, combine
 
 SCALES = ("difference", "ratio", "odds_ratio")
 
@@ -70,7 +70,7 @@ def compare_on_scale(result: Result, pairs: list[Comparison], scale: str) -> tup
     weights = np.array([side.weights for side in sides])
     count = len(pairs)
     if scale != "difference":
-        means, odds = point_estimates(arms, weights)[0], scale == "odds_ratio"
+        means, odds = arms.estimate(weights)[0], scale == "odds_ratio"
         # Unadjusted too: an arm with no events can have an adjusted mean that is positive by chance alone.
         _check_range(weights @ cells.over_blocks(cells.mean[:, :, :1])[0, :, 0], sides, odds)
         _check_range(means, sides, odds)

@@ -9,88 +9,48 @@ from polars_blockfx.aggregation.merge import with_levels
 from polars_blockfx.aggregation.spec import Columns, Request
 from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.analysis.layout import Layout
-from polars_blockfx.analysis.options import CompareOptions, EffectsOptions, FitOptions, Levels, Options
+from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import effects_table
+from polars_blockfx.api.arguments import CompareArguments, EffectsArguments, FitArguments, MomentsArguments, public
 from polars_blockfx.api.fit import Fit, fit_table
 from polars_blockfx.api.inputs import Data, as_file, cell_table
 from polars_blockfx.api.stored import Moments, stored_table
 from polars_blockfx.base.errors import BlockfxError
 
 
-def effects(
-    data: Data,
-    outcome: Columns | None = None,
-    *,
-    factors: Columns | None = None,
-    blocks: Columns | None = None,
-    covariates: Columns | None = None,
-    by: Columns | None = None,
-    **options: Unpack[EffectsOptions],
-) -> pl.DataFrame:
+@public
+def effects(data: Data, outcome: Columns | None = None, **given: Unpack[EffectsArguments]) -> pl.DataFrame:
     """Main effects and interactions with conservative intervals: a row for each group, outcome and term.
 
-    `data` is a Polars, pandas or Spark frame, a DuckDB relation, an Arrow table, a path or a `File`; or stored
-    moments, which know their columns. A two-factor interaction is half the difference in differences.
-
-    Options: `method`, `small_sample`, `levels`, `level_weights`, `max_order`, `incomplete_blocks`, `confidence`,
-    `p_adjust`, `p_adjust_over`, `simultaneous` and `on_error`; docs/api.md describes them.
+    A main effect is a level less the reference level, averaged over the other factors. A two-factor interaction is
+    half the difference in differences. `data` may also be `Moments` or a moments file, which know their columns.
     """
-    checked = Options.of(options, EffectsOptions)
-    request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates, by=by)
-    return effects_table(Layout(table_for(data, request), checked), comparing=False)
+    options = Options.of(given)
+    return effects_table(Layout(table_for(data, Request.of(outcome, **given)), options), comparing=False)
 
 
-def compare(
-    data: Data,
-    outcome: Columns | None = None,
-    *,
-    factors: Columns | None = None,
-    blocks: Columns | None = None,
-    covariates: Columns | None = None,
-    by: Columns | None = None,
-    **options: Unpack[CompareOptions],
-) -> pl.DataFrame:
+@public
+def compare(data: Data, outcome: Columns | None = None, **given: Unpack[CompareArguments]) -> pl.DataFrame:
     """The table of `effects` for every method that the data allows, with `variance_reduction` against `unadj`."""
-    checked = Options.of(options, CompareOptions)
-    request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates, by=by)
-    return effects_table(Layout(table_for(data, request), checked), comparing=True)
+    options = Options.of(given)
+    return effects_table(Layout(table_for(data, Request.of(outcome, **given)), options), comparing=True)
 
 
-def fit(
-    data: Data,
-    outcome: str | pl.Expr | None = None,
-    *,
-    factors: Columns | None = None,
-    blocks: Columns | None = None,
-    covariates: Columns | None = None,
-    **options: Unpack[FitOptions],
-) -> Fit:
-    """Fit one outcome, for contrasts, joint tests, regions, power and plots.
-
-    Options: `method`, `small_sample`, `levels`, `level_weights`, `max_order` and `incomplete_blocks`.
-    """
-    checked = Options.of(options, FitOptions)
-    request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates)
-    return fit_table(table_for(data, request), checked)
+@public
+def fit(data: Data, outcome: str | pl.Expr | None = None, **given: Unpack[FitArguments]) -> Fit:
+    """Fit one outcome, for contrasts, joint tests, regions, power and plots."""
+    options = Options.of(given)
+    return fit_table(table_for(data, Request.of(outcome, **given)), options)
 
 
-def moments(
-    data: Data,
-    outcome: Columns,
-    *,
-    factors: Columns,
-    blocks: Columns | None = None,
-    covariates: Columns | None = None,
-    by: Columns | None = None,
-    levels: Levels | None = None,
-) -> Moments:
+@public
+def moments(data: Data, outcome: Columns, **given: Unpack[MomentsArguments]) -> Moments:
     """Aggregate the data to cell moments. The design is not checked until they are fitted, so it may be a partition."""
-    checked = Options(levels=levels or {})
-    request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates, by=by)
+    options, request = Options.of(given), Request.of(outcome, **given)
     request.require_outcome_and_factors()
     table = table_for(data, request, partition=True)
-    checked.check_factors(table.spec.factors)
-    return Moments(with_levels(table, checked.levels))
+    options.check_factors(table.spec.factors)
+    return Moments(with_levels(table, options.levels))
 
 
 def table_for(data: Data, request: Request, partition: bool = False) -> CellTable:

@@ -13,9 +13,10 @@ from polars_blockfx.aggregation.spec import Columns, Request
 from polars_blockfx.analysis.combinations import by_label
 from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.layout import Layout
-from polars_blockfx.analysis.options import FitOptions, LayoutOptions, Options, check_keywords
+from polars_blockfx.analysis.options import Options
 from polars_blockfx.api import inputs
 from polars_blockfx.api.analysis import table_for
+from polars_blockfx.api.arguments import BalanceArguments, FitArguments, SimulateArguments, UnitColumns, public
 from polars_blockfx.api.inputs import Data
 from polars_blockfx.api.stored import Moments
 from polars_blockfx.base.arrays import FloatArray
@@ -24,32 +25,33 @@ from polars_blockfx.design import assignment, randomization, simulation
 from polars_blockfx.design import balance as balancing
 from polars_blockfx.design.assignment import Scheme
 from polars_blockfx.design.shares import Factors, Shares, planned_factorial
-from polars_blockfx.design.simulation import SimulateOptions, Simulation, Study
+from polars_blockfx.design.simulation import Simulation, Study
 from polars_blockfx.design.units import Units
 
 PotentialOutcomes = Sequence[str | pl.Expr] | Mapping[Any, str | pl.Expr]
 
 
+@public
 def assign(
     data: Data,
     factors: Factors,
     *,
-    blocks: Columns | None = None,
     shares: Shares | None = None,
     id: str | None = None,
-    covariates: Columns | None = None,
     rerandomize: float | None = None,
     seed: int | None = None,
+    **given: Unpack[UnitColumns],
 ) -> pl.DataFrame:
     """The data with a new column for each factor, randomized within blocks.
 
-    `factors` is a list of names (levels 0 and 1) or a mapping to levels. `shares` gives the arms' relative sizes: a
-    list in arm order, a mapping from arms, a mapping from factors to their levels' shares, or a mapping from blocks
-    to any of these. With `id`, a column that identifies units, the result does not depend on row order.
-    `rerandomize=0.01` accepts only assignments among the 1% that best balance `covariates`.
+    Args:
+        factors: The new columns. A list of names (levels 0 and 1), or a mapping from names to levels.
+        shares: The arms' relative sizes. A list in arm order (the last factor changing fastest), a mapping from arms,
+            a mapping from factors to their levels' shares, or a mapping from blocks to any of these.
+        id: A column that identifies units, so that the result does not depend on the order of the rows.
     """
     factorial = planned_factorial(factors)
-    request = Request.of(blocks=blocks, covariates=covariates, by=id)
+    request = Request.of(by=id, **given)
     if request.covariates and rerandomize is None:
         raise BlockfxError(
             "Covariates affect an assignment only by rerandomization. Pass rerandomize=0.01, or leave them out."
@@ -68,24 +70,23 @@ def check_new_columns(factorial: Factorial, columns: Sequence[str]) -> None:
             )
 
 
+@public
 def balance(
     data: Data,
     outcome: str | pl.Expr | None = None,
     *,
-    factors: Columns | None = None,
-    blocks: Columns | None = None,
-    covariates: Columns | None = None,
     table: Literal["covariates", "cells"] = "covariates",
-    **options: Unpack[LayoutOptions],
+    **given: Unpack[BalanceArguments],
 ) -> pl.DataFrame:
-    """Each covariate's factorial effects, standardized, and a last row with their joint test.
+    """How well the covariates, and the units themselves, are spread over the arms.
 
-    With `table="cells"`: each block and arm's count, propensity and missing outcomes. With an `outcome`, covariates
-    are compared among the units that have it; without, among all.
+    Args:
+        outcome: With one, covariates are compared among the units that have it; without, among all.
+        table: "covariates": each one's factorial effects, standardized, and a last row with their joint test. "cells":
+            each block and arm's count, propensity and missing outcomes.
     """
     check_choice("table", table, ("covariates", "cells"))
-    checked = Options.of(options, LayoutOptions)
-    request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates)
+    checked, request = Options.of(given), Request.of(outcome, **given)
     if request.factors and not request.outcomes and not isinstance(data, Moments):
         cells = inputs.cell_table(data, request)
     else:
@@ -98,27 +99,26 @@ def balance(
     return balancing.covariate_table(layout) if table == "covariates" else balancing.cell_table(layout)
 
 
+@public
 def randomization_test(
     data: Data,
     outcome: Columns,
     *,
-    factors: Columns,
-    blocks: Columns | None = None,
-    covariates: Columns | None = None,
     draws: int = 10_000,
     rerandomize: float | None = None,
     balance_on: Columns | None = None,
     seed: int | None = None,
-    **options: Unpack[FitOptions],
+    **given: Unpack[FitArguments],
 ) -> pl.DataFrame:
     """Fisher's test of no effect on any unit: |t| for each term, and the Wald statistic in a last, joint row.
 
-    Exact if there are at most `draws` assignments. Give `rerandomize` as it went to `assign`, and the covariates that
-    it balanced as `balance_on` if they are not the `covariates` adjusted for.
+    Args:
+        draws: The number of assignments to draw. If there are no more than this, all are used and the test is exact.
+        rerandomize: The fraction that went to `assign`, if the experiment was rerandomized.
+        balance_on: The covariates that it balanced, if they are not those adjusted for.
     """
-    checked = Options.of(options, FitOptions)
+    checked, request = Options.of(given), Request.of(outcome, **given)
     check_whole("draws", draws, 1)
-    request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates)
     request.require_outcome_and_factors()
     if balance_on is not None and rerandomize is None:
         raise BlockfxError("Covariates to balance on belong to a rule. Pass its rerandomize=0.01, or leave them out.")
@@ -134,26 +134,25 @@ def randomization_test(
     return randomization.randomization_test(layout, units, draws, seed, drawn)
 
 
+@public
 def simulate(
     data: Data,
     potential_outcomes: PotentialOutcomes,
     *,
     factors: Factors,
-    blocks: Columns | None = None,
-    covariates: Columns | None = None,
     shares: Shares | None = None,
-    **options: Unpack[SimulateOptions],
+    **given: Unpack[SimulateArguments],
 ) -> pl.DataFrame:
     """Re-randomize as `assign` would, and report each method's bias, spread, coverage and interval length.
 
-    `potential_outcomes` has a column for each arm: a list in arm order (the last factor changing fastest), or a mapping
-    from arms. Options: `methods`, `contrasts`, `region`, `draws`, `seed`, `rerandomize`, `small_sample`,
-    `confidence`, and `table` ("summary", "draws" or "assignments").
+    Args:
+        potential_outcomes: A column for each arm. A list in arm order (the last factor changing fastest), or a mapping
+            from arms.
+        factors: A list of names (levels 0 and 1), or a mapping from names to levels.
+        shares: The arms' relative sizes, as in `assign`.
     """
-    check_keywords(options, SimulateOptions)
-    study = Study(**options)
-    scheme = _population(data, potential_outcomes, factors, Request.of(blocks=blocks, covariates=covariates), shares)
-    return Simulation(scheme, study).run()
+    study = Study.of(given)
+    return Simulation(_population(data, potential_outcomes, factors, Request.of(**given), shares), study).run()
 
 
 def exact_covariance(

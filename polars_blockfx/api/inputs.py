@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import polars as pl
 
@@ -15,9 +15,25 @@ from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.files.file import File, Role, Whole
 
-# A Polars, pandas or Spark frame, a DuckDB relation, an Arrow table or stream, a path or a File. Most of these
-# types belong to libraries that need not be installed.
-Data = Any
+
+class ArrowSource(Protocol):
+    """A pandas frame, a DuckDB relation, or an Arrow table or stream."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+class SparkFrame(Protocol):
+    def toArrow(self) -> Any: ...
+
+
+class StoredMoments(Protocol):
+    """`Moments`, in place of the rows that they were made from."""
+
+    _table: CellTable
+
+
+# Protocols, because these libraries need not be installed.
+Data = pl.DataFrame | pl.LazyFrame | ArrowSource | SparkFrame | StoredMoments | File | str | os.PathLike[str]
 
 
 def as_file(data: Data) -> File | None:
@@ -55,12 +71,10 @@ def rows(data: Data, request: Request) -> Iterator[pl.LazyFrame]:
         yield as_polars(source, request)
 
 
-def whole(data: Data, request: Request, as_written: bool = False) -> Whole:
-    if isinstance(data, Whole):
-        return data
+def whole(data: Data, request: Request) -> Whole:
     if (file := as_file(data)) is None:
         frame = as_polars(data).collect()
         return Whole(frame, frame)
     from polars_blockfx.files.whole import read_whole
 
-    return read_whole(file, roles_of(request), as_written)
+    return read_whole(file, roles_of(request), as_written=False)

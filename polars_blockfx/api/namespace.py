@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import polars as pl
 
 from polars_blockfx.api import analysis, design, schemas
+from polars_blockfx.api.arguments import check_keywords, snapshot
 
 Schema = Callable[[pl.LazyFrame, Mapping[str, Any]], Mapping[str, Any]]
 
@@ -21,16 +23,17 @@ def _method(twin: Callable[..., Any], schema: Schema | None = None) -> Callable[
         frame = self._frame
         if schema is None or isinstance(frame, pl.DataFrame):
             return twin(frame, *args, **keywords)
-        call = inspect.signature(twin).bind(frame, *args, **keywords)
+        check_keywords(vars(twin)["arguments"], keywords)
+        call = inspect.signature(twin).bind(frame, *snapshot(args), **snapshot(keywords))
         call.apply_defaults()
-        given = dict(call.arguments)
-        given |= given.pop("options", {})
+        given = call.arguments
         columns = schema(frame, given)
-        if (twin is design.simulate or "seed" in given) and given.get("seed") is None:
+        if "seed" in given and given["seed"] is None:
             # Chosen now, so that collecting twice does not randomize twice.
-            keywords["seed"] = secrets.randbits(64)
-        return pl.defer(lambda: _typed(twin(frame, *args, **keywords), columns), schema=dict(columns))
+            given["seed"] = secrets.randbits(64)
+        return pl.defer(lambda: _typed(twin(**given), columns), schema=dict(columns))
 
+    method.__doc__ = re.sub(r"\n {4}data: .*(\n {8}.*)*", "", twin.__doc__ or "")
     return method
 
 

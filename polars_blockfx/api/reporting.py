@@ -1,54 +1,44 @@
 """The one-page report."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
 import polars as pl
 
-from polars_blockfx.aggregation.spec import Columns, Request
+from polars_blockfx.aggregation.spec import Request
 from polars_blockfx.analysis.layout import Layout
-from polars_blockfx.analysis.options import FitOptions, IntervalOptions, Options
+from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import effects_table
 from polars_blockfx.api.analysis import table_for
+from polars_blockfx.api.arguments import ReportArguments, public
 from polars_blockfx.api.fit import fit_table, plot_regions
 from polars_blockfx.api.inputs import Data, as_file
-from polars_blockfx.base.errors import BlockfxWarning, warn
+from polars_blockfx.base.errors import gathering, warn
 from polars_blockfx.design import balance
 from polars_blockfx.files.file import File
 from polars_blockfx.report import page, plots
 
 
-class ReportOptions(FitOptions, IntervalOptions, total=False):
-    pass
-
-
+@public
 def html_report(
-    data: Data,
-    outcome: str | pl.Expr | None = None,
-    *,
-    factors: Columns | None = None,
-    blocks: Columns | None = None,
-    covariates: Columns | None = None,
-    title: str | None = None,
-    **options: Unpack[ReportOptions],
+    data: Data, outcome: str | pl.Expr | None = None, *, title: str | None = None, **given: Unpack[ReportArguments]
 ) -> str:
-    """A self-contained HTML page on one outcome: design, effects, plots, methods compared, balance and notes."""
-    checked = Options.of(options, ReportOptions)
+    """A self-contained HTML page on one outcome: design, effects, plots, methods compared, balance and notes.
+
+    Args:
+        title: The page's title.
+    """
+    checked = Options.of(given)
     plots.require_extra()
-    request = Request.of(outcomes=outcome, factors=factors, blocks=blocks, covariates=covariates)
     # What reading the file decided belongs on the page, since its readers will not see the warnings.
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", BlockfxWarning)
-        table = table_for(data, request)
+    with gathering() as warned:
+        table = table_for(data, Request.of(outcome, **given))
         fit = fit_table(table, checked)
-    warned = [str(each.message) for each in caught if each.category is BlockfxWarning]
     for message in warned:
         warn(message)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BlockfxWarning)  # They would repeat those of the fit.
+    with gathering():  # These would repeat the fit's.
         content = page.Content(
             title=title or f"Effects on {fit.outcome}",
             source=_source(as_file(data)),

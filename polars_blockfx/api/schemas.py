@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_blockfx.aggregation.polars_engine import PolarsEngine
 from polars_blockfx.aggregation.spec import Request
-from polars_blockfx.analysis.options import CompareOptions, EffectsOptions, Options
+from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import check_no_clash, result_schema
 from polars_blockfx.api.design import check_new_columns
 from polars_blockfx.base.labels import frame_of
@@ -20,19 +20,17 @@ from polars_blockfx.design import randomization, simulation
 from polars_blockfx.design.shares import planned_factorial
 
 Arguments = Mapping[str, Any]
-ROLES = ("factors", "blocks", "covariates", "by")
 
 
 def _engine(frame: pl.LazyFrame, given: Arguments, needs_outcome: bool = True) -> PolarsEngine:
-    request = Request.of(outcomes=given["outcome"], **{role: given.get(role) for role in ROLES})
+    request = Request.of(**given)
     if needs_outcome:
         request.require_outcome_and_factors()
     return PolarsEngine(frame, request)
 
 
 def _effects(frame: pl.LazyFrame, given: Arguments, comparing: bool) -> Arguments:
-    keywords = {name: value for name, value in given.items() if name not in ("data", "outcome", *ROLES)}
-    options = Options.of(keywords, CompareOptions if comparing else EffectsOptions)
+    options = Options.of(given)
     engine = _engine(frame, given)
     spec, schema = engine.inputs.spec, result_schema(options, comparing)
     options.check_factors(spec.factors)
@@ -69,7 +67,7 @@ def randomization_test(frame: pl.LazyFrame, given: Arguments) -> Arguments:
 
 
 def simulate(frame: pl.LazyFrame, given: Arguments) -> Arguments:
-    table = simulation.Study(table=given.get("table", "summary")).table
+    table = simulation.Study.of(given).table
     if table == "assignments":
         empty = np.arange(0)
         return frame_of(

@@ -1,43 +1,46 @@
 """The estimators as a DuckDB table function."""
 
 import uuid
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from polars_blockfx.aggregation import macro_output
 from polars_blockfx.analysis.layout import Layout
-from polars_blockfx.analysis.options import EffectsOptions, Options
+from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import COLUMNS, effects_table
+from polars_blockfx.api.arguments import EffectsArguments
+from polars_blockfx.base.declared import declarations
 from polars_blockfx.base.errors import BlockfxError, no_rows
+from polars_blockfx.base.macros import macros
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
 SQL_TYPES = {pl.String: "VARCHAR", pl.Float64: "DOUBLE", pl.Int64: "BIGINT"}
-EFFECTS_MACRO = """
-CREATE OR REPLACE TEMP MACRO blockfx_effects(
-    source, outcome, factors, blocks := NULL, covariates := NULL, method := 'auto', small_sample := true,
-    levels := NULL, level_weights := NULL, max_order := NULL, incomplete_blocks := 'raise', confidence := 0.95
-) AS TABLE
-WITH _blockfx_result AS MATERIALIZED (
-    SELECT {finish}(struct_pack(
-        "cells" := list(_blockfx_cell), "method" := method::VARCHAR, "small_sample" := small_sample::BOOLEAN,
-        "levels" := levels, "level_weights" := level_weights, "max_order" := max_order,
-        "incomplete_blocks" := incomplete_blocks::VARCHAR, "confidence" := confidence::DOUBLE
-    )) AS effects
-    FROM blockfx_moments(source, outcome, factors, blocks := blocks, covariates := covariates) AS _blockfx_cell
-)
-SELECT unnest(effects, recursive := true) FROM _blockfx_result
-"""
+# Callers may rely on the positions of the released options, so new ones follow them.
+RELEASED = ("method", "small_sample", "levels", "level_weights", "max_order", "incomplete_blocks", "confidence")
+# These would add columns, or need several groups.
+NOT_IN_SQL = ("p_adjust", "p_adjust_over", "on_error")
+CASTS = {str: "::VARCHAR", bool: "::BOOLEAN", float: "::DOUBLE"}
 
 
-def macros() -> str:
-    """The text of the SQL macros. A wheel carries them inside the package, a checkout beside it."""
-    package = Path(__file__).parents[1]
-    folder = package / "sql" if (package / "sql").is_dir() else package.parent / "sql"
-    return (folder / "blockfx.sql").read_text(encoding="utf-8")
+def _effects_macro(finish: str) -> str:
+    declared = declarations(Options)
+    names = dict.fromkeys([*RELEASED, *(name for name in declared if name in EffectsArguments.__annotations__)])
+    defaults = {name: declared[name].default for name in names if name not in NOT_IN_SQL}
+    parameters = (f'"{name}" := {"NULL" if value is None else repr(value)}' for name, value in defaults.items())
+    options = (f'"{name}" := "{name}"{CASTS.get(type(value), "")}' for name, value in defaults.items())
+    return f"""
+        CREATE OR REPLACE TEMP MACRO blockfx_effects(
+            source, outcome, factors, blocks := NULL, covariates := NULL, {", ".join(parameters)}
+        ) AS TABLE
+        WITH _blockfx_result AS MATERIALIZED (
+            SELECT {finish}(struct_pack("cells" := list(_blockfx_cell), {", ".join(options)})) AS effects
+            FROM blockfx_moments(source, outcome, factors, blocks := blocks, covariates := covariates) AS _blockfx_cell
+        )
+        SELECT unnest(effects, recursive := true) FROM _blockfx_result
+    """
 
 
 def register(connection: "DuckDBPyConnection") -> None:
@@ -55,7 +58,7 @@ def register(connection: "DuckDBPyConnection") -> None:
     settings: dict[str, Any] = {"type": "arrow", "null_handling": "special"}
     connection.execute(macros())
     connection.create_function(name, _finish, None, connection.sqltype(f"STRUCT({fields})[]"), **settings)
-    connection.execute(EFFECTS_MACRO.format(finish=name))
+    connection.execute(_effects_macro(name))
 
 
 def _finish(calls: Any) -> Any:
@@ -69,7 +72,7 @@ def _finish(calls: Any) -> Any:
         given["level_weights"] = {
             name: {level: float(w) for level, w in dict(own).items()} for name, own in weights.items()
         }
-        options = Options.of(given, EffectsOptions)
+        options = Options.of(given)
         if not call["cells"].is_valid:
             raise no_rows()
         cells = pa.Table.from_struct_array(call["cells"].values)

@@ -9,7 +9,8 @@ from polars_blockfx.aggregation import macro_output, storage
 from polars_blockfx.aggregation.merge import merge
 from polars_blockfx.aggregation.sources import as_polars
 from polars_blockfx.aggregation.table import CellTable
-from polars_blockfx.analysis.options import FitOptions, Options
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.api.arguments import FitOptions, public
 from polars_blockfx.api.fit import Fit, fit_table
 from polars_blockfx.api.inputs import Data, as_file
 from polars_blockfx.base.errors import BlockfxError, counted
@@ -23,7 +24,7 @@ class Moments:
     data to `effects`, `compare` or `fit`. `Moments(source)` is `read_moments(source)`.
     """
 
-    def __init__(self, source: Data) -> None:
+    def __init__(self, source: Data | CellTable) -> None:
         self._table: CellTable = source if isinstance(source, CellTable) else stored_table(source)
 
     def __add__(self, other: "Moments") -> "Moments":
@@ -35,9 +36,19 @@ class Moments:
         # sum() starts from 0.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        """The columns that they were computed from, by role: "outcomes", "factors", "blocks" and so on."""
+        return {role: list(names) for role, names in self._table.spec.roles().items()}
+
+    @public
     def fit(self, outcome: str | None = None, **options: Unpack[FitOptions]) -> Fit:
-        """Check the design and fit it. `outcome` chooses among several."""
-        checked = Options.of(options, FitOptions)
+        """Check the design and fit it.
+
+        Args:
+            outcome: Which to fit, if there are several.
+        """
+        checked = Options.of(options)
         return fit_table(self._table if outcome is None else self._table.of_outcomes([outcome]), checked)
 
     def to_polars(self) -> pl.DataFrame:
@@ -50,7 +61,7 @@ class Moments:
 
     def __repr__(self) -> str:
         table = self._table
-        roles = ", ".join(f"{role}={list(names)}" for role, names in vars(table.spec).items() if names)
+        roles = ", ".join(f"{role}={names}" for role, names in self.columns.items() if names)
         outcomes = len(table.spec.outcomes)
         rows = counted(int(table.count.sum() + table.left_out.sum()) // outcomes, "row")
         return f"Moments({roles}; {rows} in {counted(table.count.size // outcomes, 'cell')})"

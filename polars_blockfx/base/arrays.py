@@ -1,11 +1,16 @@
 """Array types, and the array idioms that every layer needs."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Batch = TypeVar("Batch", bound="DataclassInstance")
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.int64]
 BoolArray = NDArray[np.bool_]
@@ -31,3 +36,13 @@ def renumber(codes: IntArray) -> IntArray:
         seen = np.bincount(codes) > 0
         return codes if seen.all() else (np.cumsum(seen) - 1)[codes]
     return np.unique(codes, return_inverse=True)[1]
+
+
+def take_members(batch: Batch, chosen: BoolArray) -> Batch:
+    """Some members of a dataclass whose arrays, and whose dataclasses' arrays, have a leading batch axis."""
+    if chosen.all():
+        return batch
+    parts = {each.name: getattr(batch, each.name) for each in fields(batch)}
+    arrays = {name: part[chosen] for name, part in parts.items() if isinstance(part, np.ndarray)}
+    nested = {name: take_members(part, chosen) for name, part in parts.items() if hasattr(part, "__dataclass_fields__")}
+    return replace(batch, **arrays, **nested)

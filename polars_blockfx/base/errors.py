@@ -75,10 +75,10 @@ def listed(items: Iterable[object], most: int = 8, separator: str = ", ") -> str
     return separator.join(texts[:most]) + rest
 
 
-def unknown(noun: str, name: object, known: Sequence[str]) -> BlockfxError:
-    """The error for a name that is not among `known`, with the nearest one."""
+def unknown(noun: str, name: object, known: Sequence[str], meant: str | None = None) -> BlockfxError:
+    """The error for a name that is not among `known`, with the one that was `meant` or else the nearest."""
     folded = {option.casefold().strip(): option for option in known}
-    nearest = difflib.get_close_matches(str(name).casefold().strip(), folded, n=1)
+    nearest = difflib.get_close_matches(str(meant if meant in known else name).casefold().strip(), folded, n=1)
     hint = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
     return BlockfxError(f"Unknown {noun} {name!r}. {hint}Choose from: {listed(map(repr, known), 12)}.")
 

@@ -1,30 +1,24 @@
 """The commands that estimate effects."""
 
+import inspect
+import shutil
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import click
+import polars as pl
 
-from polars_blockfx.aggregation.spec import Request
-from polars_blockfx.analysis.layout import Layout
-from polars_blockfx.analysis.options import EffectsOptions, Options
-from polars_blockfx.analysis.run import analyse
-from polars_blockfx.analysis.tables import effects_table
-from polars_blockfx.api import analysis
-from polars_blockfx.api.reporting import html_report
-from polars_blockfx.base.errors import BlockfxError
+import polars_blockfx as bfx
+from polars_blockfx.base.errors import gathering
 from polars_blockfx.base.progress import progress
 from polars_blockfx.cli import flags, reading
 from polars_blockfx.cli.output import Destination, check_output, write_bytes
 from polars_blockfx.report.display import effect_sheets
-from polars_blockfx.report.summary import describe
-
-TABLE_FLAGS = flags.together(
-    flags.small_sample, flags.layout, flags.intervals, flags.many, flags.output, reading.options
-)
 
 
 @click.command()
-@flags.together(flags.columns, flags.by, flags.method, TABLE_FLAGS)
+@flags.together(flags.of(bfx.effects), flags.output, reading.options)
 def effects(**given: Any) -> None:
     """Estimate main effects and interactions. FILE may be stored moments.
 
@@ -35,11 +29,16 @@ def effects(**given: Any) -> None:
           --arm-column arm --derive a=A,AB --derive b=B,AB
       blockfx effects total.parquet --method cond2 --format json
     """
-    _write_effects(given, comparing=False)
+    file = reading.take_file(given)
+    destination = Destination.of(given, [file])
+    if destination.format == "table" and _is_one_analysis(file, given):
+        _write_summary(file, destination, given)
+    else:
+        _write_table(bfx.effects, file, destination, given)
 
 
 @click.command()
-@flags.together(flags.columns, flags.by, TABLE_FLAGS)
+@flags.together(flags.of(bfx.compare), flags.output, reading.options)
 def compare(**given: Any) -> None:
     """Estimate the effects by every method that the data allows.
 
@@ -47,32 +46,46 @@ def compare(**given: Any) -> None:
     Example:
       blockfx compare trial.csv --outcome y --factors a,b --covariates age
     """
-    _write_effects(given, comparing=True)
-
-
-def _write_effects(given: flags.Given, comparing: bool) -> None:
     file = reading.take_file(given)
-    destination = Destination.of(given, [file])
-    columns = {name: given.pop(name, None) for name in ("factors", "blocks", "covariates", "by")}
-    request = Request.of(outcomes=given.pop("outcome", None), **columns)
-    options = Options.of(given, EffectsOptions)
+    _write_table(bfx.compare, file, Destination.of(given, [file]), given)
+
+
+def _write_table(
+    function: Callable[..., pl.DataFrame], file: bfx.File, destination: Destination, given: flags.Given
+) -> None:
     with progress(f"Reading {file}"):
-        layout = Layout(analysis.table_for(file, request), options)
-    results = analyse(layout, comparing)
-    table = effects_table(layout, comparing, results)
-    if destination.format != "table":
-        destination.write(table)
-        return
-    sheets = effect_sheets(table, options.confidence, options.simultaneous)
-    if len(sheets) == 1 and len(results) == 1 and not comparing:
-        # Warnings have gone to standard error already.
-        sheets = [describe(sheets[0], layout, results[0], warnings=destination.path is not None)]
-    destination.write_sheets(sheets)
+        table = function(file, **given)
+    confidence, simultaneous = given.get("confidence", 0.95), given.get("simultaneous", False)
+    destination.write(table, lambda table: effect_sheets(table, confidence, simultaneous))
+
+
+def _is_one_analysis(file: bfx.File, given: flags.Given) -> bool:
+    if "by" in given or "on_error" in given or len(given.get("outcome", ())) > 1:
+        return False
+    try:  # Stored moments know their own outcomes and groups.
+        with gathering():
+            stored = bfx.read_moments(file)
+    except bfx.BlockfxError:
+        return True
+    return not stored.columns["by"] and len(given.get("outcome", stored.columns["outcomes"])) == 1
+
+
+def _write_summary(file: bfx.File, destination: Destination, given: flags.Given) -> None:
+    given.pop("p_adjust_over", None)  # With one analysis, the two families are the same.
+    shown = {name: given.pop(name) for name in list(given) if name not in inspect.signature(bfx.fit).parameters}
+    with progress(f"Reading {file}"):
+        fit = bfx.fit(file, **given)
+    # Warnings have gone to standard error already.
+    width = shutil.get_terminal_size((100, 24)).columns
+    text = fit.summary(width=width, warnings=destination.path is not None, **shown) + "\n"
+    write_bytes(
+        destination.path,
+        text.encode("utf-8" if destination.path else sys.stdout.encoding or "utf-8", "backslashreplace"),
+    )
 
 
 @click.command()
-@flags.together(flags.columns, flags.method, flags.small_sample, flags.layout, flags.intervals)
-@click.option("--title", help="The page's title.")
+@flags.of(bfx.html_report)
 @click.option("-o", "--output", required=True, metavar="PATH", help="The HTML file to write.")
 @reading.options
 def report(output: str, **given: Any) -> None:
@@ -87,7 +100,9 @@ def report(output: str, **given: Any) -> None:
     flags.one_outcome(given)
     check_output(output, [file])
     if output != "-" and not output.lower().endswith((".html", ".htm")):
-        raise BlockfxError(f"The report is HTML, so {output} must end in .html. For a PDF, print it from a browser.")
+        raise bfx.BlockfxError(
+            f"The report is HTML, so {output} must end in .html. For a PDF, print it from a browser."
+        )
     with progress("Writing the report"):
-        page = html_report(file, **given)
+        page = bfx.html_report(file, **given)
     write_bytes(None if output == "-" else output, page.encode())

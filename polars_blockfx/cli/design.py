@@ -7,18 +7,19 @@ from typing import Any
 
 import click
 
-from polars_blockfx.aggregation.spec import Request
-from polars_blockfx.api import design, inputs
+import polars_blockfx as bfx
 from polars_blockfx.base.errors import BlockfxError, unknown
 from polars_blockfx.base.progress import progress
 from polars_blockfx.cli import flags, reading
 from polars_blockfx.cli.messages import say
 from polars_blockfx.cli.output import Destination
+from polars_blockfx.files.file import Role
+from polars_blockfx.files.whole import read_whole
 from polars_blockfx.report import display
 
 
 @click.command()
-@flags.together(flags.columns, flags.layout)
+@flags.of(bfx.balance, "table")
 @click.option("--cells", is_flag=True, help="Show each block and arm's count, propensity and missing outcomes.")
 @flags.together(flags.output, reading.options)
 def balance(cells: bool, **given: Any) -> None:
@@ -33,22 +34,15 @@ def balance(cells: bool, **given: Any) -> None:
     flags.one_outcome(given)
     destination = Destination.of(given, [file])
     with progress(f"Reading {file}"):
-        table = design.balance(file, table="cells" if cells else "covariates", **given)
+        table = bfx.balance(file, table="cells" if cells else "covariates", **given)
     destination.write(table, None if cells else lambda table: [display.balance_sheet(table)])
 
 
 @click.command()
-@flags.names("--factors", "The new columns. Each has the levels 0 and 1 unless --levels says otherwise.")
-@flags.together(flags.levels, flags.blocks)
-@click.option(
-    "--shares",
-    multiple=True,
-    metavar="[NAME=]2,1,1,1",
-    help="The arms' relative sizes, the last factor changing fastest; or once for each block or factor.",
-)
-@click.option("--id", metavar="COLUMN", help="A column that identifies units, so that row order does not matter.")
-@flags.together(flags.covariates, flags.random, flags.output, reading.file_format)
-def assign(shares: tuple[str, ...], **given: Any) -> None:
+@flags.of(bfx.assign)
+@flags.named_lists("--levels", "FACTOR=A,B", "A factor's levels, if not 0 and 1. Repeatable.")
+@flags.together(flags.output, reading.file_format)
+def assign(**given: Any) -> None:
     """Randomize units to arms within blocks, keeping every column.
 
     \b
@@ -67,29 +61,17 @@ def assign(shares: tuple[str, ...], **given: Any) -> None:
             f"{destination.path} exists, and a new random assignment would replace it. Choose another name, or pass "
             "--seed if you mean to replace it."
         )
-    request = Request.of(blocks=given.get("blocks"), covariates=given.get("covariates"), by=given.get("id"))
-    units = inputs.whole(file, request, as_written=destination.format in ("csv", "table"))
-    table = design.assign(units, factors, shares=_shares(shares), **_seeded(given))
-    replace(destination, delimiter=units.delimiter).write(table)
-
-
-def _shares(values: tuple[str, ...]) -> Any:
-    advice = "Give --shares once, such as 2,1,1,1; or once for each block or factor, such as north=2,1,1,1."
-    try:
-        parts = (value.rpartition("=") for value in values)
-        named = {tuple(flags.split(name)): [float(each) for each in flags.split(own)] for name, _, own in parts}
-    except ValueError as error:
-        raise BlockfxError(f"Shares are numbers. {advice}") from error
-    if len(named) < len(values) or (() in named and len(named) > 1):
-        raise BlockfxError(f"Some units are given shares twice. {advice}")
-    return named.get((), {name[0] if len(name) == 1 else name: own for name, own in named.items()} or None)
+    # The command reads the file itself, so as to write its cells back as they were.
+    roles: dict[str, Role] = dict.fromkeys(given.get("covariates", ()), "covariate")
+    roles |= dict.fromkeys([*given.get("blocks", ()), *filter(None, [given.get("id")])], "label")
+    units = read_whole(file, roles, as_written=destination.format in ("csv", "table"))
+    taken = [units.frame[name] for name in factors if name in units.frame and name not in units.wanted]
+    assigned = bfx.assign(units.wanted.hstack(taken), factors, **_seeded(given))
+    replace(destination, delimiter=units.delimiter).write(units.frame.hstack(assigned.get_columns()[-len(factors) :]))
 
 
 @click.command()
-@flags.together(flags.columns, flags.method, flags.small_sample, flags.layout)
-@click.option("--draws", type=int, help="Assignments to draw; the test is exact if there are no more. [default: 10000]")
-@flags.names("--balance-on", "The covariates that --rerandomize balanced. [default: those of --covariates]")
-@flags.together(flags.random, flags.output, reading.options)
+@flags.together(flags.of(bfx.randomization_test), flags.output, reading.options)
 def test(**given: Any) -> None:
     """Fisher's randomization test, for each effect and jointly.
 
@@ -99,7 +81,7 @@ def test(**given: Any) -> None:
     """
     file = reading.take_file(given)
     destination = Destination.of(given, [file])
-    table = design.randomization_test(file, **flags.with_outcome_and_factors(_seeded(given)))
+    table = bfx.randomization_test(file, **flags.with_outcome(_seeded(given)))
     destination.write(table, display.test_sheets)
 
 

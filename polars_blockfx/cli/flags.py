@@ -1,14 +1,14 @@
 """The flags, defined once and shared by the commands. A flag is named after the library's option."""
 
 import csv
+import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
 import click
 
-from polars_blockfx.analysis.options import P_ADJUSTMENTS
+from polars_blockfx.base.declared import Declared
 from polars_blockfx.base.errors import BlockfxError
-from polars_blockfx.estimation.methods import METHODS
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 Given = dict[str, Any]
@@ -41,6 +41,18 @@ def _named_weights(context: click.Context, flag: click.Parameter, values: tuple[
         raise click.BadParameter(f"write it as {flag.metavar}.") from error
 
 
+def _shares(context: click.Context, flag: click.Parameter, values: tuple[str, ...]) -> Any:
+    advice = "Give --shares once, such as 2,1,1,1; or once for each block or factor, such as north=2,1,1,1."
+    try:
+        parts = (value.rpartition("=") for value in values)
+        named = {tuple(split(name)): [float(each) for each in split(own)] for name, _, own in parts}
+    except ValueError as error:
+        raise BlockfxError(f"Shares are numbers. {advice}") from error
+    if len(named) < len(values) or (() in named and len(named) > 1):
+        raise BlockfxError(f"Some units are given shares twice. {advice}")
+    return named.get((), {name[0] if len(name) == 1 else name: own for name, own in named.items()} or None)
+
+
 def names(flag: str, help: str, metavar: str = "A,B") -> Decorator:
     return click.option(flag, multiple=True, callback=_names, metavar=metavar, help=help)
 
@@ -62,67 +74,50 @@ def together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-blocks = names("--blocks", "Columns within which units are randomized.")
-covariates = names("--covariates", "Columns measured before treatment.")
-columns = together(
-    names("--outcome", "The outcome column, or several.", "Y"),
-    names("--factors", "The randomized columns."),
-    blocks,
-    covariates,
-)
-by = names("--by", "Analyse each group of these columns on its own.")
-levels = named_lists("--levels", "FACTOR=A,B", "A factor's levels, reference first. Repeatable.")
-layout = together(
-    levels,
-    click.option(
-        "--level-weights",
-        multiple=True,
-        callback=_named_weights,
-        metavar="FACTOR=A:0.8,B:0.2",
-        help="Weights for averaging over a factor's levels. Repeatable.",
-    ),
-    click.option("--max-order", type=int, help="Report terms of at most this many factors."),
-    choice("--incomplete-blocks", ("raise", "drop"), "What to do with blocks that lack an arm. [default: raise]"),
-)
-method = click.option("--method", metavar=f"[auto|{'|'.join(METHODS)}]", help="The estimator. [default: auto]")
-small_sample = click.option(
-    "--small-sample/--no-small-sample",
-    default=True,
-    help="Correct for small samples (the default), or use the paper's inference.",
-)
-intervals = together(
-    click.option("--confidence", type=float, help="The level of the intervals. [default: 0.95]"),
-    choice("--p-adjust", P_ADJUSTMENTS, "Add p-values adjusted for multiplicity."),
-    click.option("--simultaneous", is_flag=True, help="Make the intervals cover all terms together."),
-)
-many = together(
-    choice(
-        "--p-adjust-over", ("terms", "table"), "The family: one group and outcome's terms (the default), or all rows."
-    ),
-    choice(
-        "--on-error",
-        ("raise", "null"),
-        "Stop at a group that cannot be analysed (the default), or give nulls and the reason.",
-    ),
-)
-random = together(
-    click.option(
-        "--rerandomize",
-        type=float,
-        metavar="FRACTION",
-        help="Accept only the assignments that best balance the covariates.",
-    ),
-    click.option("--seed", type=int, help="Repeats a result. Without it, one is chosen and reported."),
-)
+PARSED: dict[str, dict[str, Any]] = {
+    "levels": {"multiple": True, "callback": _named_lists, "metavar": "FACTOR=A,B"},
+    "level_weights": {"multiple": True, "callback": _named_weights, "metavar": "FACTOR=A:0.8,B:0.2"},
+    "outcome": {"multiple": True, "callback": _names, "metavar": "Y"},
+    "shares": {"multiple": True, "callback": _shares, "metavar": "[NAME=]2,1,1,1"},
+    "id": {"metavar": "COLUMN"},
+    "rerandomize": {"type": float, "metavar": "FRACTION"},
+}
+
+
+def of(function: Any, *without: str) -> Decorator:
+    """A flag for each argument of a public function. One that is not used is None, which leaves the default."""
+    wanted = [each for each in function.parameters if each.name not in ("data", "self", *without)]
+    return together(*(_flag(each.name, each.annotation, function.arguments[each.name]) for each in wanted))
+
+
+def _flag(name: str, annotation: Any, declared: Declared) -> Decorator:
+    flag, types = "--" + name.replace("_", "-"), get_args(annotation) or (annotation,)
+    help = re.split(r"(?<=\.) ", declared.help)[0]
+    help = help.replace("`", "") + f" [default: {declared.default}]" * (type(declared.default) in (str, int, float))
+    settings: dict[str, Any] = {"multiple": True, "callback": _names, "metavar": "A,B"}
+    if name in PARSED:
+        settings = PARSED[name]
+    elif bool in types:
+        flag, settings = (f"{flag}/--no-{flag[2:]}", {}) if declared.default else (flag, {"is_flag": True})
+        settings["default"] = None
+    elif name == "method":  # The library's refusal suggests the nearest name.
+        settings = {"metavar": "NAME"}
+    elif declared.choices:
+        settings = {"type": click.Choice(list(declared.choices))}
+    elif (plain := set(types) - {type(None)}) in ({int}, {float}, {str}):
+        settings = {"type": plain.pop()}
+    return click.option(flag, help=help, **settings)
+
+
 output = together(
     choice("--format", ("table", "csv", "json", "parquet"), "[default: by the output's suffix, else table]"),
     click.option("-o", "--output", metavar="PATH", help="Write to this file, not to standard output."),
 )
 
 
-def with_outcome_and_factors(given: Given) -> Given:
-    """For functions that require them, so that the library says which is absent."""
-    return {"outcome": None, "factors": None, **given}
+def with_outcome(given: Given) -> Given:
+    """For functions that require one, so that the library says that it is absent."""
+    return {"outcome": None, **given}
 
 
 def one_outcome(given: Given) -> None:

@@ -9,17 +9,15 @@ from typing import Any
 import click
 import polars as pl
 
-from polars_blockfx.analysis.tables import COLUMNS
-from polars_blockfx.api import analysis
-from polars_blockfx.api.sql import macros, register
-from polars_blockfx.api.stored import read_moments
+import polars_blockfx as bfx
 from polars_blockfx.base.errors import BlockfxError, warn
+from polars_blockfx.base.macros import macros
 from polars_blockfx.base.progress import progress
 from polars_blockfx.cli import flags, reading
 from polars_blockfx.cli.output import Destination, check_output, write_bytes
 from polars_blockfx.files.file import File
 from polars_blockfx.files.formats import matching
-from polars_blockfx.report.display import Sheet, effect_sheets, plain_sheet
+from polars_blockfx.report.display import Sheet, effect_sheets, is_effects_table, plain_sheet
 
 
 def _not_standard_output(context: click.Context, flag: click.Parameter, path: str) -> str:
@@ -34,7 +32,7 @@ MOMENTS_OUTPUT = click.option(
 
 
 @click.command()
-@flags.together(flags.columns, flags.by, flags.levels, MOMENTS_OUTPUT, reading.options)
+@flags.together(flags.of(bfx.moments), MOMENTS_OUTPUT, reading.options)
 def moments(output: str, **given: Any) -> None:
     """Store a partition's cell moments, to merge and analyse later.
 
@@ -46,7 +44,7 @@ def moments(output: str, **given: Any) -> None:
     file = reading.take_file(given)
     check_output(output, [file])
     with progress(f"Reading {file}"):
-        analysis.moments(file, **flags.with_outcome_and_factors(given)).write_parquet(output)
+        bfx.moments(file, **flags.with_outcome(given)).write_parquet(output)
 
 
 @click.command()
@@ -69,7 +67,7 @@ def merge(files: tuple[str, ...], output: str) -> None:
             if path.resolve() in seen:
                 raise BlockfxError(f"{path} is given twice, so its rows would count twice. Give each file once.")
             seen.add(path.resolve())
-            part = read_moments(path)
+            part = bfx.read_moments(path)
             twin = contents.setdefault(hashlib.sha256(path.read_bytes()).digest(), path)
             if twin != path and part.to_polars().height:
                 warn(f"{path} is identical to {twin}. If it is a copy, its rows now count twice.")
@@ -110,7 +108,7 @@ def sql(query: str | None, database: str | None, print_macros: bool, **given: An
     destination = Destination.of(given, inputs)
     try:
         with duckdb.connect(database or ":memory:", read_only=database is not None) as connection, progress("Running"):
-            register(connection)
+            bfx.register(connection)
             relation = connection.sql(query)
             table = None if relation is None else to_polars(relation)
     except (duckdb.Error, pl.exceptions.PolarsError) as error:
@@ -123,7 +121,7 @@ def sql(query: str | None, database: str | None, print_macros: bool, **given: An
 
 def _sheets(table: pl.DataFrame) -> list[Sheet]:
     """A whole effects table is too wide for a terminal as it stands. The query does not say its confidence."""
-    if table.schema == pl.Schema(COLUMNS) and table.height and table["outcome", "method", "n"].n_unique() == 1:
+    if is_effects_table(table) and table["outcome", "method", "n"].n_unique() == 1:
         return effect_sheets(table, None)
     return [plain_sheet(table)]
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_blockfx.aggregation.table import Feature, gaps
 from polars_blockfx.analysis.layout import Layout
-from polars_blockfx.analysis.method_notes import check_categories
+from polars_blockfx.analysis.notes import refuse_identifier
 from polars_blockfx.base.arrays import FloatArray, ratio
 from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.base.labels import frame_of, number_rows, one_row_each
@@ -43,7 +43,8 @@ def covariate_table(layout: Layout) -> pl.DataFrame:
         raise BlockfxError('There are no covariates to check. Name some, or ask for the counts with table="cells".')
     batches = list(layout.batches(fill_by_block=True))
     for batch in batches:
-        check_categories(layout, batch)
+        for covariate in layout.covariates:
+            refuse_identifier(layout.ledger, batch, covariate.name, covariate.levels(batch.cells))
     layout.ledger.settle("raise")
     (batch,) = batches
     cells, terms = batch.cells, batch.design.factorial.terms(layout.options)

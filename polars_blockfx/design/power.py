@@ -27,7 +27,7 @@ class Pilot:
         if not (estimates.std_error > 0).all():
             raise BlockfxError("Power needs a positive standard error, and this fit has none. Use a larger pilot.")
         ((_, known),) = estimate(
-            cells, result.basis, result.method, result.arms.small_sample, result.members, known_slopes=True
+            cells, result.findings.basis, result.method, result.arms.small_sample, result.members, known_slopes=True
         )
         self.names, self.alpha, self.df = terms.names, alpha, estimates.df[0]
         self.units, self.smallest = int(result.units[0]), 2 * cells.count.shape[1]

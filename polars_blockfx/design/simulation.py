@@ -1,8 +1,8 @@
 """Re-randomizing known potential outcomes, to see how each method behaves."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, TypedDict
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -11,6 +11,7 @@ from polars_blockfx.analysis.combinations import Weights, combinations
 from polars_blockfx.analysis.factorial import Terms
 from polars_blockfx.analysis.options import Options, is_ordered
 from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
+from polars_blockfx.base.declared import check_declared, declarations, declare
 from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole, warn
 from polars_blockfx.base.labels import frame_of
 from polars_blockfx.base.progress import progress
@@ -30,34 +31,33 @@ REGION_MEASURES = ("region_coverage", "region_area", "area_ratio")
 DRAW_COLUMNS = ("truth", "estimate", "std_error", "conf_low", "conf_high")
 
 
-class SimulateOptions(TypedDict, total=False):
-    methods: str | Sequence[str] | None
-    contrasts: Mapping[str, Any] | None
-    region: Weights | None
-    draws: int
-    seed: int | None
-    rerandomize: float | None
-    small_sample: bool
-    confidence: float
-    table: Literal["summary", "draws", "assignments"]
-
-
 @dataclass(frozen=True)
 class Study:
-    methods: str | Sequence[str] | None = None
-    contrasts: Mapping[str, Any] | None = None
-    region: Weights | None = None
-    draws: int = 1000
-    seed: int | None = None
-    rerandomize: float | None = None
-    small_sample: bool = True
-    confidence: float = 0.95
-    table: str = "summary"
+    methods: str | Sequence[str] | None = declare(None, "The methods to run, if not all of the paper's that apply.")
+    contrasts: Mapping[str, Any] | None = declare(
+        None, 'More effects to follow, by name, such as `{"mine": {"a": 1, "a:b": -1}}`.'
+    )
+    region: Weights | None = declare(None, "The terms of the joint region, if not the main effects.")
+    draws: int = declare(1000, "The number of assignments.", check=lambda name, value: check_whole(name, value, 2))
+    seed: int | None = declare(None, "Repeats a result.")
+    rerandomize: float | None = declare(
+        None, "Accept only this fraction of assignments: those that best balance the covariates."
+    )
+    table: str = declare(
+        "summary",
+        'A "summary" of each method, all the "draws", or the "assignments" themselves.',
+        choices=("summary", "draws", "assignments"),
+    )
+    options: Options = field(default_factory=Options)
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Study":
+        """From the keyword arguments of `simulate`."""
+        own = {name: given[name] for name in declarations(cls) if given.get(name) is not None}
+        return cls(**own, options=Options.of(given))
 
     def __post_init__(self) -> None:
-        check_whole("draws", self.draws, 2)
-        Options(confidence=self.confidence, small_sample=self.small_sample)
-        check_choice("table", self.table, ("summary", "draws", "assignments"))
+        check_declared(self)
         if self.contrasts is not None and not isinstance(self.contrasts, Mapping):
             raise BlockfxError(
                 'contrasts maps a name to weights for the effects, such as {"mine": {"a": 1, "a:b": -1}}.'
@@ -120,7 +120,7 @@ class Simulation:
             cells = cells_of(block, arm, self.scheme.factorial.arms, observed, self.covariates)
             basis, batch = whiten(cells), {}
             for method in methods:
-                values = for_each_draw(cells, basis, method, study.small_sample, self._measure)
+                values = for_each_draw(cells, basis, method, study.options.small_sample, self._measure)
                 if values is not None and not np.isnan(values[:, 0, 0]).any():
                     batch[method] = values
                 elif method in study.requested:
@@ -134,7 +134,7 @@ class Simulation:
     def _measure(self, arms: ArmMeans) -> FloatArray:
         """Shape (draws, 6, terms): estimate, standard error, lower and upper limits; region covers, region area."""
         each, joint = combine(arms, self.terms.weights), Joint.of(arms, self.region)
-        confidence = self.study.confidence
+        confidence = self.study.options.confidence
         covers = np.where(joint.defined, joint.wald(self.region_truth) <= joint.critical(confidence), np.nan)
         region = (values[:, None] for values in (covers, joint.volume(confidence)))
         return np.stack(np.broadcast_arrays(each.estimate, each.std_error, *each.interval(confidence), *region), axis=1)

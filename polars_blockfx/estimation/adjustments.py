@@ -9,7 +9,7 @@ from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio
 from polars_blockfx.base.packed import unpack
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.linalg import apply, diagonal, inverse_root, outer, root
-from polars_blockfx.estimation.small_blocks import SmallBlocks, block_by_arm_products
+from polars_blockfx.estimation.small_blocks import block_by_arm_products
 from polars_blockfx.estimation.whitening import Basis
 
 
@@ -90,7 +90,7 @@ def inter(cells: Cells, basis: Basis) -> Adjustment:
 
 def cond_across_blocks(cells: Cells, basis: Basis) -> Adjustment:
     """One slope from the block-by-arm residuals of the small blocks: classical analysis of covariance."""
-    products = block_by_arm_products(cells, SmallBlocks.of(cells))
+    products = block_by_arm_products(cells, basis.blocks)
     half = basis.matrix / np.sqrt(basis.dof)[:, None, None]
     explained = apply(half.mT, products[:, 0, 1:])
     rss = products[:, 0, 0] - (explained**2).sum(axis=-1)

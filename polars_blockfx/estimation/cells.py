@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio, take_members
 from polars_blockfx.base.packed import trace_weights, unpack
 
 
@@ -18,7 +18,7 @@ class Cells:
     products: FloatArray  # (B, Q, T, M), centred sums of products, packed
 
     def take(self, chosen: BoolArray) -> "Cells":
-        return self if chosen.all() else Cells(self.count[chosen], self.mean[chosen], self.products[chosen])
+        return take_members(self, chosen)
 
     @cached_property
     def block_size(self) -> FloatArray:
@@ -44,6 +44,11 @@ class Cells:
     def dof(self) -> FloatArray:
         """n_mq - 1, shape (B, Q, M)."""
         return self.count - 1
+
+    @cached_property
+    def arm_dof(self) -> FloatArray:
+        """Each arm's within-cell degrees of freedom, shape (B, Q)."""
+        return np.asarray(self.dof.sum(axis=2))
 
     @cached_property
     def smallest(self) -> FloatArray:

@@ -41,3 +41,8 @@ def outer(vector: FloatArray) -> FloatArray:
 
 def apply(matrix: FloatArray, vector: FloatArray) -> FloatArray:
     return (matrix @ vector[..., None])[..., 0]
+
+
+def wishart_spread(matrix: FloatArray) -> FloatArray:
+    """The summed variances of the entries of a sample covariance with this mean, times its degrees of freedom."""
+    return np.asarray((matrix**2).sum(axis=(-2, -1)) + diagonal(matrix).sum(axis=-1) ** 2)

@@ -1,80 +1,52 @@
-"""Which methods a design supports, which one `auto` picks, and running one."""
+"""The methods, each described once, and running one."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import Enum, auto
 
 import numpy as np
 
-from polars_blockfx.base.arrays import BoolArray, IntArray
+from polars_blockfx.base.arrays import BoolArray
 from polars_blockfx.estimation import adjustments
 from polars_blockfx.estimation.arm_means import ArmMeans, arm_means
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.whitening import Basis
 
-UNITS_PER_PARAMETER = 5
-PROPENSITY_SPREAD = 0.1
+
+class Needs(Enum):
+    """Where a method needs more degrees of freedom than there are covariate columns."""
+
+    NOWHERE = auto()
+    IN_ALL = auto()
+    IN_EACH_ARM = auto()
+    IN_EACH_CELL = auto()
 
 
 @dataclass(frozen=True)
-class Estimator:
-    """`supported` says from counts alone, shape (B,), whether the slopes leave a residual degree of freedom."""
-
+class Method:
+    explanation: str
+    needs: Needs
     adjust: Callable[[Cells, Basis], adjustments.Adjustment]
-    supported: Callable[[Cells, Basis], BoolArray]
 
 
-def _arms_suffice(cells: Cells, basis: Basis) -> BoolArray:
-    return np.asarray((cells.dof.sum(axis=2).min(axis=1) > basis.rank) & ~basis.across_blocks)
-
-
-def _cells_suffice(cells: Cells, basis: Basis) -> BoolArray:
-    return np.asarray(cells.smallest - 1 > basis.rank)
-
-
-ESTIMATORS = {
-    "unadj": Estimator(adjustments.unadj, lambda cells, basis: basis.rank >= 0),
-    "adj": Estimator(adjustments.adj, _arms_suffice),
-    "cond": Estimator(adjustments.cond, lambda cells, basis: basis.dof > basis.rank),
-    "cond2": Estimator(adjustments.cond2, _arms_suffice),
-    "inter": Estimator(adjustments.inter, _cells_suffice),
+METHODS = {
+    "unadj": Method("blocked difference in means", Needs.NOWHERE, adjustments.unadj),
+    "adj": Method("a covariate slope for each arm", Needs.IN_EACH_ARM, adjustments.adj),
+    "cond": Method("one covariate slope for all arms", Needs.IN_ALL, adjustments.cond),
+    "cond2": Method("conditional on all the covariates' factorial effects", Needs.IN_EACH_ARM, adjustments.cond2),
+    "inter": Method("a covariate slope for each block and arm", Needs.IN_EACH_CELL, adjustments.inter),
 }
-METHODS = tuple(ESTIMATORS)
-
-
-class Reason(IntEnum):
-    """The tests of `auto`, in the order in which it tries them."""
-
-    NO_COVARIATES = 0
-    TOO_FEW_UNITS = 1
-    LARGE_CELLS = 2
-    THIN_ARMS = 3
-    EQUAL_PROPENSITIES = 4
-    UNEQUAL_PROPENSITIES = 5
-
-
-CHOICES = ("unadj", "unadj", "inter", "cond", "adj", "cond2")
 
 
 def supported(cells: Cells, basis: Basis, method: str) -> BoolArray:
-    """With no covariate to adjust for, every method is `unadj`."""
-    return np.asarray(ESTIMATORS[method].supported(cells, basis) | (basis.rank == 0))
-
-
-def auto_reasons(cells: Cells, basis: Basis) -> IntArray:
-    """The first `Reason` that holds, shape (B,); `CHOICES` has the method for each."""
-    enough = UNITS_PER_PARAMETER * (basis.rank + 1)
-    average = np.vecdot(cells.share, cells.propensity)
-    spread = np.sqrt(np.vecdot(cells.share, (cells.propensity - average[..., None]) ** 2))
-    tests = [
-        basis.rank == 0,
-        ~supported(cells, basis, "cond"),
-        cells.smallest >= enough,
-        cells.dof.sum(axis=2).min(axis=1) < enough,
-        (spread <= PROPENSITY_SPREAD * average * (1 + 1e-9)).all(axis=1),
-        basis.rank > 0,
-    ]
-    return np.asarray(np.argmax(tests, axis=0))
+    """Whether the slopes leave a residual degree of freedom, shape (B,). With no covariate, every method is `unadj`."""
+    dof = {
+        Needs.NOWHERE: np.inf,
+        Needs.IN_ALL: basis.dof,
+        Needs.IN_EACH_ARM: cells.arm_dof.min(axis=1) * ~basis.across_blocks,
+        Needs.IN_EACH_CELL: cells.smallest - 1,
+    }[METHODS[method].needs]
+    return np.asarray((dof > basis.rank) | (basis.rank == 0))
 
 
 def estimate(
@@ -85,11 +57,16 @@ def estimate(
     routes = [
         (plain, adjustments.unadj),
         (~plain & basis.across_blocks, adjustments.cond_across_blocks),
-        (~plain & ~basis.across_blocks, ESTIMATORS[method].adjust),
+        (~plain & ~basis.across_blocks, METHODS[method].adjust),
     ]
     for route, adjust in routes:
         members = route & chosen
         if members.any():
-            part = cells.take(members)
-            adjustment = adjust(part, basis.take(members))
-            yield members, arm_means(part, adjustment.with_known_slopes() if known_slopes else adjustment, small_sample)
+            part, own = cells.take(members), basis.take(members)
+            adjustment = adjust(part, own)
+            yield (
+                members,
+                arm_means(
+                    part, own.blocks, adjustment.with_known_slopes() if known_slopes else adjustment, small_sample
+                ),
+            )

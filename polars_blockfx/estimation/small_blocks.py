@@ -1,6 +1,6 @@
 """Variances for blocks that have a cell of one unit, where no within-cell variance exists."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,18 +16,20 @@ class SmallBlocks:
     count: FloatArray  # (B,)
     pooled: BoolArray  # (B,)
     equal: BoolArray  # (B,)
+    dof: FloatArray  # (B,), of the variance that comes from comparing them
 
     @classmethod
     def of(cls, cells: Cells) -> "SmallBlocks":
         if (cells.smallest > 1).all():
             none = np.zeros(cells.block_size.shape, dtype=bool)
-            return cls(none, np.zeros_like(cells.size), none[:, 0, 0], none[:, 0, 0])
+            return cls(none, np.zeros_like(cells.size), none[:, 0, 0], none[:, 0, 0], np.zeros_like(cells.size))
         small = np.asarray((cells.count == 1).any(axis=1, keepdims=True))
         sizes = cells.block_size * small
         count = small.sum(axis=(1, 2)).astype(np.float64)
         total, largest = sizes.sum(axis=(1, 2)), sizes.max(axis=(1, 2))
         equal = largest * count == total
-        return cls(small, count, (count >= 2) & (equal | (2 * largest < total)), equal)
+        blocks = cls(small, count, (count >= 2) & (equal | (2 * largest < total)), equal, count - 1)
+        return replace(blocks, dof=_effective_dof(cells, blocks))
 
     @property
     def compared(self) -> BoolArray:
@@ -61,7 +63,7 @@ def between_loadings(cells: Cells, blocks: SmallBlocks, means: FloatArray) -> Fl
     return np.asarray(np.linalg.qr(loadings.mT, mode="r")).mT
 
 
-def effective_dof(cells: Cells, blocks: SmallBlocks) -> FloatArray:
+def _effective_dof(cells: Cells, blocks: SmallBlocks) -> FloatArray:
     """Satterthwaite's degrees of freedom for `between_loadings`, were all units equally variable; shape (B,).
 
     They are k - 1 for k blocks alike. One large block among pairs carries most of the weight, and leaves about one.

@@ -1,10 +1,10 @@
 """Coordinates for the covariates in which their order, units and coding no longer matter."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
-from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, take_members
 from polars_blockfx.base.packed import unpack
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.linalg import COLLINEAR, diagonal, inverse_root, standardized_inverse_root
@@ -25,9 +25,10 @@ class Basis:
     dof: FloatArray  # (B,), their degrees of freedom
     tolerance: FloatArray  # (B,), the relative size of rounding error in these coordinates
     across_blocks: BoolArray  # (B,), whether that variation is among small blocks, not within cells
+    blocks: SmallBlocks
 
     def take(self, chosen: BoolArray) -> "Basis":
-        return Basis(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        return take_members(self, chosen)
 
 
 def whiten(cells: Cells) -> Basis:
@@ -57,4 +58,4 @@ def whiten(cells: Cells) -> Basis:
     tolerance = np.maximum(COLLINEAR, 1e-14 * amplification)
     second, kept = inverse_root(first.mT @ scatter @ first, tolerance)
     matrix = first @ second * np.sqrt(dof)[:, None, None]
-    return Basis(matrix, kept.sum(axis=1), varies, scatter, dof, tolerance, across)
+    return Basis(matrix, kept.sum(axis=1), varies, scatter, dof, tolerance, across, blocks)

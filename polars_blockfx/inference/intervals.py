@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_blockfx.base.arrays import FloatArray, ratio
-from polars_blockfx.estimation.arm_means import ArmMeans
+from polars_blockfx.estimation.means import Means
 
 
 @dataclass(frozen=True)
@@ -29,42 +29,13 @@ class Estimates:
         return self.estimate - half, self.estimate + half
 
 
-def combine(arms: ArmMeans, weights: FloatArray) -> Estimates:
-    """`weights` has shape (combinations, arms). Degrees of freedom are Satterthwaite's."""
-    squares = weights**2
-    between = ((weights @ arms.between) ** 2).sum(axis=-1)
-    variance = _weighted(arms.variances, squares) + ((weights @ arms.loadings) ** 2).sum(axis=-1) + between
-    variance[variance <= arms.resolution[:, None] * squares.sum(axis=1)] = 0
+def combine(means: Means, weights: FloatArray) -> Estimates:
+    """`weights` has shape (combinations, parameters). Degrees of freedom are Satterthwaite's."""
+    variance, unsteady = means.variance(weights)
     df = np.full_like(variance, np.inf)
-    if arms.small_sample:
-        unsteady = _weighted(arms.instability, squares**2) + ratio(between**2, arms.between_dof[:, None])
-        df = np.minimum(ratio(variance**2, unsteady * (variance > 0), otherwise=np.inf), arms.dof[:, None])
-    return Estimates(point_estimates(arms, weights), np.sqrt(variance), df)
-
-
-def point_estimates(arms: ArmMeans, weights: FloatArray) -> FloatArray:
-    total = weights.sum(axis=1)
-    # Weights such as thirds add to 1e-16, not 0, and the centre may be 1e9.
-    total[np.abs(total) <= 1e-14 * np.abs(weights).sum(axis=1)] = 0
-    return np.asarray(arms.offsets @ weights.T + arms.centre[:, None] * total)
-
-
-def covariance(arms: ArmMeans, weights: FloatArray) -> FloatArray:
-    """Shape (batch, combinations, combinations)."""
-    unknown = np.isnan(arms.variances)
-    own = weights * np.sqrt(np.where(unknown, 0, arms.variances))[:, None]
-    factor = np.concatenate([own, weights @ arms.loadings, weights @ arms.between], axis=-1)
-    factor[np.vecdot(factor, factor) <= arms.resolution[:, None] * np.vecdot(weights, weights)] = 0
-    factor[unknown @ (weights != 0).T] = np.nan
-    return np.asarray(factor @ factor.mT)
-
-
-def _weighted(values: FloatArray, weights: FloatArray) -> FloatArray:
-    """values @ weights.T, in which a NaN spoils only the combinations that use its arm."""
-    unknown = np.isnan(values)
-    if not unknown.any():
-        return values @ weights.T
-    return np.where(unknown @ (weights != 0).T, np.nan, np.where(unknown, 0, values) @ weights.T)
+    if means.small_sample:
+        df = np.minimum(ratio(variance**2, unsteady * (variance > 0), otherwise=np.inf), means.dof[:, None])
+    return Estimates(means.estimate(weights), np.sqrt(variance), df)
 
 
 def t_tail(df: FloatArray, statistic: FloatArray) -> FloatArray:

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
-from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.linalg import apply, standardized_inverse_root
-from polars_blockfx.inference.intervals import covariance, point_estimates
+from polars_blockfx.estimation.means import Means
 
 
 @dataclass(frozen=True)
@@ -23,13 +22,13 @@ class Joint:
     df: FloatArray  # (B,)
 
     @classmethod
-    def of(cls, arms: ArmMeans, weights: FloatArray) -> "Joint":
-        matrix = covariance(arms, weights)
+    def of(cls, means: Means, weights: FloatArray) -> "Joint":
+        matrix = means.covariance(weights)
         whitener, kept = standardized_inverse_root(np.nan_to_num(matrix))
         scale, df = np.full(len(matrix), float(len(weights))), np.full(len(matrix), np.inf)
-        if arms.small_sample:
-            scale, df = _reference(arms, whitener.mT @ weights)
-        return cls(point_estimates(arms, weights), matrix, whitener, np.asarray(kept.all(axis=1)), scale, df)
+        if means.small_sample:
+            scale, df = _reference(means, whitener.mT @ weights)
+        return cls(means.estimate(weights), matrix, whitener, np.asarray(kept.all(axis=1)), scale, df)
 
     @property
     def rank(self) -> int:
@@ -60,7 +59,7 @@ class Joint:
             return np.asarray(np.exp(half * np.log(np.pi * self.critical(confidence)) - math.lgamma(half + 1) + size))
 
 
-def _reference(arms: ArmMeans, white: FloatArray) -> tuple[FloatArray, FloatArray]:
+def _reference(means: Means, white: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The scale and denominator degrees of freedom of F, for weights (B, r, Q) whose covariance is the identity.
 
     The estimated covariance is treated as a Wishart matrix with the same total variance, so that the statistic is
@@ -68,12 +67,8 @@ def _reference(arms: ArmMeans, white: FloatArray) -> tuple[FloatArray, FloatArra
     for r = 1. Welch's F, the usual alternative, covered as little as 84% with three units in each of four arms.
     """
     rank = white.shape[1]
-    within = 2 * np.vecdot(np.nan_to_num(arms.instability), (white**2).sum(axis=1) ** 2)
-    factor = white @ arms.between
-    part = factor @ factor.mT
-    among = ratio((part**2).sum(axis=(1, 2)) + np.trace(part, axis1=1, axis2=2) ** 2, arms.between_dof)
-    wishart_df = ratio(rank * (rank + 1), within + among, otherwise=np.inf)
+    wishart_df = ratio(rank * (rank + 1), means.covariance_error(white), otherwise=np.inf)
     if rank > 1:
         # An invertible Wishart matrix has at least this many; the region is then enormous, as it should be.
         wishart_df = np.maximum(wishart_df, rank)
-    return rank / (1 - ratio(rank - 1, wishart_df)), np.minimum(wishart_df - rank + 1, arms.dof)
+    return rank / (1 - ratio(rank - 1, wishart_df)), np.minimum(wishart_df - rank + 1, means.dof)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from polars_blockfx.base.arrays import FloatArray, ratio
-from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.linalg import diagonal, outer, root
-from polars_blockfx.inference.intervals import covariance
+from polars_blockfx.estimation.means import Means
 
+ADJUSTMENTS = {"holm": "Holm's", "bonferroni": "Bonferroni's", "bh": "Benjamini and Hochberg's"}
 DIRECTIONS = 8192
 
 
@@ -25,17 +25,17 @@ def adjust(p_values: FloatArray, method: str) -> FloatArray:
     return np.minimum(np.take_along_axis(ranked, np.argsort(order, axis=-1), axis=-1), 1)
 
 
-def simultaneous_confidence(arms: ArmMeans, weights: FloatArray, confidence: float) -> FloatArray:
+def simultaneous_confidence(means: Means, weights: FloatArray, confidence: float) -> FloatArray:
     """The confidence that each interval needs for all to cover together, shape (batch, 1).
 
     It comes from the largest of normal variables with the estimated correlations. Correlations from fewer degrees of
     freedom than there are combinations are spuriously high, so there Sidak's bound, which needs none, is used.
     """
-    matrices = np.nan_to_num(covariance(arms, weights))
+    matrices = np.nan_to_num(means.covariance(weights))
     correlations = matrices * outer(ratio(1.0, np.sqrt(diagonal(matrices))))
     count = len(weights)
     sidak = confidence ** (1 / count)
-    trusted = (arms.dof >= 2 * count) & (diagonal(correlations).max(axis=1) > 0)
+    trusted = (means.dof >= 2 * count) & (diagonal(correlations).max(axis=1) > 0)
     levels = np.full(len(matrices), sidak)
     if count > 1 and trusted.any():
         # RandomState's stream is frozen, so the intervals repeat in every version of numpy.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from polars_blockfx.analysis.tables import COLUMNS
 from polars_blockfx.base.labels import label, named
 
 NOTHING = "-"
@@ -79,6 +80,10 @@ def _sections(table: pl.DataFrame) -> Iterable[tuple[str, pl.DataFrame]]:
         *group, outcome = part.row(0)[:keys]
         yield f"Effects on {outcome}" + (f" for {named(table.columns[: keys - 1], group)}" if group else ""), part
         start += length
+
+
+def is_effects_table(table: pl.DataFrame) -> bool:
+    return table.schema == pl.Schema(COLUMNS)
 
 
 def effect_sheets(table: pl.DataFrame, confidence: float | None, simultaneous: bool = False) -> list[Sheet]:

@@ -11,9 +11,11 @@ import polars as pl
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.run import Result
 from polars_blockfx.base.errors import BlockfxError, counted
+from polars_blockfx.estimation.methods import METHODS
+from polars_blockfx.inference.multiplicity import ADJUSTMENTS
 from polars_blockfx.report import display, markup, plots
 from polars_blockfx.report.display import Sheet
-from polars_blockfx.report.summary import METHOD_NAMES, adjusted_for, design_facts, used_features
+from polars_blockfx.report.summary import adjusted_for, design_facts, used_features
 from polars_blockfx.version import __version__
 
 if TYPE_CHECKING:
@@ -21,7 +23,6 @@ if TYPE_CHECKING:
 
 MOST_CELLS = 64
 MOST_PLOTTED = 64
-ADJUSTMENTS = {"holm": "Holm's", "bonferroni": "Bonferroni's", "bh": "Benjamini and Hochberg's"}
 
 
 @dataclass
@@ -91,9 +92,9 @@ def render(content: Content) -> str:
         cells=_cell_sheet(content.cells),
         covariates=covariates,
         gaps=[one.covariate for one in used_features(layout, content.result) if one.kind == "missing"],
-        across_blocks=bool(covariates and content.result.basis.across_blocks[0]),
+        across_blocks=bool(covariates and content.result.findings.basis.across_blocks[0]),
         dropped=int(table.count.sum()) > used,
-        method_name=METHOD_NAMES[content.result.method],
+        method_name=METHODS[content.result.method].explanation,
         adjustment=ADJUSTMENTS.get(options.p_adjust or ""),
         versions={"polars-blockfx": __version__}
         | {name: metadata.version(name) for name in ("polars", "numpy", "scipy")},

@@ -7,19 +7,12 @@ from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.run import Result
 from polars_blockfx.base.errors import counted
 from polars_blockfx.base.labels import label
+from polars_blockfx.estimation.methods import METHODS
 from polars_blockfx.report.display import Sheet
-
-METHOD_NAMES = {
-    "unadj": "blocked difference in means",
-    "adj": "a covariate slope for each arm",
-    "cond": "one covariate slope for all arms",
-    "cond2": "conditional on all the covariates' factorial effects",
-    "inter": "a covariate slope for each block and arm",
-}
 
 
 def used_features(layout: Layout, result: Result) -> list[Feature]:
-    features = zip(layout.table.features, result.basis.varies[0], strict=True)
+    features = zip(layout.table.features, result.findings.basis.varies[0], strict=True)
     return [feature for feature, varies in features if varies and result.method != "unadj"]
 
 
@@ -44,7 +37,7 @@ def design_facts(layout: Layout, result: Result) -> list[tuple[str, str]]:
             ("Weights", f"{factor}: " + ", ".join(f"{label(level)} {weight:g}" for level, weight in weights.items()))
         )
     inference = "small-sample t" if layout.options.small_sample else "large-sample normal"
-    return [*facts, ("Method", f"{result.method} ({METHOD_NAMES[result.method]}), {inference}")]
+    return [*facts, ("Method", f"{result.method} ({METHODS[result.method].explanation}), {inference}")]
 
 
 def describe(sheet: Sheet, layout: Layout, result: Result, warnings: bool = True) -> Sheet:

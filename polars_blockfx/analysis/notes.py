@@ -1,0 +1,154 @@
+"""The one step that turns an estimator's findings into notes, warnings and refusals, in the user's words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from polars_blockfx.analysis.layout import Batch
+from polars_blockfx.analysis.ledger import Ledger
+from polars_blockfx.base import limits
+from polars_blockfx.base.arrays import IntArray
+from polars_blockfx.base.errors import counted, listed
+from polars_blockfx.estimation.choice import CHOICES, PROPENSITY_SPREAD, Reason, enough_for_slopes
+from polars_blockfx.estimation.findings import Estimate, Findings
+from polars_blockfx.estimation.methods import METHODS, Needs
+
+
+def record(ledger: Ledger, batch: Batch, findings: Findings, methods: Sequence[str]) -> None:
+    """A comparison of several `methods` passes over those that do not apply, and over the details of each."""
+    _refuse_extreme_outcomes(ledger, batch, findings)
+    if list(methods) != ["unadj"]:
+        _note_covariates(ledger, batch, findings)
+    _note_small_blocks(ledger, batch, findings)
+    if len(methods) == 1:
+        _note_method(ledger, batch, findings, methods[0])
+        for estimate in findings.estimates:
+            _note_flat_fits(ledger, batch, estimate)
+            _note_zero_errors(ledger, batch, estimate)
+
+
+def refuse_identifier(ledger: Ledger, batch: Batch, covariate: str, levels: IntArray) -> None:
+    for member in np.flatnonzero(2 * levels > batch.cells.size):
+        with ledger.refusing([batch.analyses[member]]):
+            limits.check_not_identifier("Covariate", covariate, int(levels[member]), int(batch.cells.size[member]))
+
+
+def _refuse_extreme_outcomes(ledger: Ledger, batch: Batch, findings: Findings) -> None:
+    least, most = limits.OUTCOME_SIZES
+    for member in np.flatnonzero(findings.extreme):
+        ledger.refuse(
+            batch.analyses[member],
+            f"The outcome's values are about {findings.outcome_size[member]:.0e} in size, outside the limits of "
+            f"{least:.0e} to {most:.0e}. Rescale it; or, if an extreme value is a code for missing, make that null.",
+        )
+
+
+def _note_covariates(ledger: Ledger, batch: Batch, findings: Findings) -> None:
+    """Name the covariates that were filled in, or dropped as constant or collinear."""
+    for use in findings.uses:
+        name = use.covariate.name
+        refuse_identifier(ledger, batch, name, use.levels)
+        for member in np.flatnonzero(~use.varies):
+            cause = "has no values" if use.gaps[member] == batch.cells.size[member] else "does not vary within cells"
+            ledger.note(batch.analyses[member], f"Covariate {name!r} {cause}, and was dropped.", f"constant {name}")
+        remedy = "missing is a level" if use.covariate.categorical else "the mean was filled in and an indicator added"
+        for member in np.flatnonzero((use.gaps > 0) & use.varies):
+            text = f"Covariate {name!r} is missing in {counted(int(use.gaps[member]), 'row')}; {remedy}."
+            ledger.note(batch.analyses[member], text, f"gaps {name}")
+    for member in np.flatnonzero(findings.collinear):
+        names = [repr(use.covariate.name) for use in findings.uses if use.redundant[member]] or ["the covariates"]
+        text = f"Dropped the part of {listed(names)} that is collinear with other covariates or the blocks."
+        ledger.note(batch.analyses[member], text, "collinear")
+
+
+def _note_small_blocks(ledger: Ledger, batch: Batch, findings: Findings) -> None:
+    basis, blocks = findings.basis, findings.basis.blocks
+    for member in np.flatnonzero(blocks.count):
+        analysis, count = batch.analyses[member], int(blocks.count[member])
+        opening = f"{counted(count, 'block')} {'has' if count == 1 else 'have'} a cell of one unit"
+        if batch.rows.shape[2] == 1:
+            text = (
+                "A cell has one unit and there is no other block to compare it with, so there are no standard errors."
+            )
+            ledger.note(analysis, text, warning="no standard errors")
+        elif blocks.pooled[member]:
+            text = f"their variance comes from comparing them, on {blocks.dof[member]:,.1f} degrees of freedom"
+            ledger.note(analysis, f"{opening}; {text}.")
+        else:
+            text = "each such unit's variance comes from its distance to the same arm in other blocks"
+            ledger.note(analysis, f"{opening}; {text}.")
+        if basis.across_blocks[member] and basis.rank[member]:
+            text = "Slopes come from block-by-arm residuals (analysis of covariance), as the cells are too small."
+            ledger.note(analysis, text)
+
+
+def _note_method(ledger: Ledger, batch: Batch, findings: Findings, method: str) -> None:
+    rank = findings.basis.rank
+    if findings.reasons is not None:
+        found = zip(findings.reasons.tolist(), rank.tolist(), enough_for_slopes(findings.basis).tolist(), strict=True)
+        for analysis, (reason, columns, enough) in zip(batch.analyses, found, strict=True):
+            text = f"auto chose {CHOICES[reason]}: {_why_auto(Reason(reason), columns, enough)}."
+            ledger.note(analysis, text, "unused" if reason == Reason.TOO_FEW_UNITS else None)
+        return
+    for member in np.flatnonzero(~findings.supported[method]).tolist():
+        ledger.refuse(batch.analyses[member], _why_unsupported(ledger, batch, findings, member, method))
+    if method != "unadj":
+        for analysis in batch.analyses[rank == 0]:
+            ledger.note(analysis, f"With no covariate to adjust for, {method} is the same as unadj.")
+
+
+def _why_auto(reason: Reason, rank: int, enough: int) -> str:
+    columns = counted(rank, "covariate column")
+    shares = (
+        f"some cell has fewer than {enough} units, and {{}} share varies across blocks by {{}} {PROPENSITY_SPREAD:.0%}"
+    )
+    return {
+        Reason.NO_COVARIATES: "there is no covariate to adjust for",
+        Reason.TOO_FEW_UNITS: "there are too few units to estimate slopes, so the covariates were not used. Use fewer "
+        "covariates",
+        Reason.LARGE_CELLS: f"every cell has at least {enough} units, enough for slopes of its own on {columns}",
+        Reason.THIN_ARMS: f"some arm has fewer than {enough} within-cell degrees of freedom, too few for slopes of its "
+        f"own on {columns}",
+        Reason.EQUAL_PROPENSITIES: shares.format("each arm's", "at most"),
+        Reason.UNEQUAL_PROPENSITIES: shares.format("some arm's", "more than"),
+    }[reason]
+
+
+def _why_unsupported(ledger: Ledger, batch: Batch, findings: Findings, member: int, method: str) -> str:
+    factorial, count, dof = batch.design.factorial, batch.cells.count[member], batch.cells.arm_dof[member]
+    rank = int(findings.basis.rank[member])
+    columns = counted(rank, "covariate column")
+    arm, block = np.unravel_index(count.argmin(), count.shape)
+    where = f" in block {ledger.block(batch.rows[member, arm, block])}" if ledger.spec.blocks else ""
+    cause = {
+        Needs.IN_EACH_CELL: f"needs at least {rank + 2} units in every cell for {columns}, but the cell with "
+        f"{factorial.describe(int(arm))}{where} has {int(count.min())}",
+        Needs.IN_EACH_ARM: f"needs cells of several units to estimate each arm's slopes on {columns}, but the arm with "
+        f"{factorial.describe(int(dof.argmin()))} has only {int(dof.min())} within-cell degrees of freedom",
+        Needs.IN_ALL: f"needs more than {rank} degrees of freedom for the slopes of {columns}, and the data has no "
+        "more",
+    }[METHODS[method].needs]
+    others = " or ".join(
+        f'method="{name}"' for name, able in reversed(list(findings.supported.items())) if able[member]
+    )
+    return f"Method {method} {cause}. Use {others}, or fewer covariates."
+
+
+def _note_flat_fits(ledger: Ledger, batch: Batch, estimate: Estimate) -> None:
+    noun = "cell" if METHODS[estimate.method].needs == Needs.IN_EACH_CELL else "arm"
+    analyses, flat = batch.analyses[estimate.members], estimate.means.flat
+    for member in np.flatnonzero(flat):
+        where = counted(int(flat[member]), noun)
+        text = f"In {where}, some covariate or level is constant or collinear, so slopes there use a pseudo-inverse."
+        ledger.note(analyses[member], text)
+
+
+def _note_zero_errors(ledger: Ledger, batch: Batch, estimate: Estimate) -> None:
+    analyses, (still, exact) = batch.analyses[estimate.members], estimate.means.without_variation()
+    for member in np.flatnonzero(still.any(axis=1) | exact):
+        if exact[member]:
+            text = "The outcome has no residual variation, so standard errors are 0 and there is no test."
+        else:
+            arm = batch.design.factorial.describe(int(still[member].argmax()))
+            text = f"The outcome does not vary with {arm}, so intervals that involve that arm may be too short."
+        ledger.note(analyses[member], f"{text} A randomization test is still valid.")

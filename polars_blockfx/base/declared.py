@@ -1,0 +1,42 @@
+"""Declaring an argument once, as a dataclass field that signatures, docstrings, flags and checks all draw on."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from polars_blockfx.base.errors import BlockfxError, check_choice
+
+Check = Callable[[str, Any], None]
+
+
+@dataclass(frozen=True)
+class Declared:
+    default: Any  # as a signature shows it
+    help: str  # its first sentence is also the help of a flag
+    choices: Collection[str] = ()
+    check: Check | None = None
+    noun: str = ""  # what a message calls a column in this role
+
+
+def declare(default: Any, help: str, **more: Any) -> Any:
+    """A default of `dict` or `tuple` is an empty one in the dataclass, and None in a signature."""
+    empty = default in (dict, tuple)
+    metadata = {"declared": Declared(None if empty else default, help, **more)}
+    return field(default_factory=default, metadata=metadata) if empty else field(default=default, metadata=metadata)
+
+
+def declarations(owner: Any) -> dict[str, Declared]:
+    return {each.name: each.metadata["declared"] for each in fields(owner) if each.metadata}
+
+
+def check_declared(instance: Any) -> None:
+    for name, declared in declarations(instance).items():
+        value = getattr(instance, name)
+        if value is None or value is declared.default:
+            continue
+        if declared.choices:
+            check_choice(name, value, declared.choices)
+        if isinstance(declared.default, bool) and value not in (True, False):
+            raise BlockfxError(f"{name} must be True or False; got {value!r}.")
+        if declared.check is not None:
+            declared.check(name, value)

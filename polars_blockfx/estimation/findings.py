@@ -1,0 +1,60 @@
+"""Estimating a batch, with everything that was found on the way as values. Wording them is another layer's job."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.base.limits import OUTCOME_SIZES
+from polars_blockfx.estimation.arm_means import ArmMeans
+from polars_blockfx.estimation.cells import Cells
+from polars_blockfx.estimation.choice import CHOICES, auto_reasons
+from polars_blockfx.estimation.covariates import Covariate, Use, uses
+from polars_blockfx.estimation.methods import METHODS, estimate, supported
+from polars_blockfx.estimation.whitening import Basis, whiten
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One method's answer for some members of a batch."""
+
+    method: str
+    members: BoolArray
+    means: ArmMeans
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Each array has shape (B,)."""
+
+    basis: Basis
+    uses: Sequence[Use]
+    collinear: BoolArray
+    outcome_size: FloatArray
+    extreme: BoolArray  # whether that size is outside the limits
+    supported: Mapping[str, BoolArray]
+    reasons: IntArray | None  # why `auto` chose as it did, if it was asked
+    estimates: Sequence[Estimate]
+
+
+def find(cells: Cells, covariates: Sequence[Covariate], methods: Sequence[str], small_sample: bool) -> Findings:
+    """Run each of the methods wherever it applies. Among several, one that would only repeat `unadj` does not."""
+    size = cells.magnitude[:, 0]
+    if not size.all():  # The squares of a tiny outcome are zero.
+        size = np.abs(cells.mean[:, :, 0]).max(axis=(1, 2))
+    extreme = (size > OUTCOME_SIZES[1]) | ((size > 0) & (size < OUTCOME_SIZES[0]))
+
+    basis = whiten(cells)
+    able = {name: supported(cells, basis, name) for name in METHODS}
+    reasons = auto_reasons(cells, basis) if "auto" in methods else None
+    if reasons is not None:
+        wanted = {name: CHOICES[reasons] == name for name in METHODS}
+    else:
+        wanted = {name: able[name] & ((basis.rank > 0) | (name == methods[0])) for name in methods}
+    estimates = [
+        Estimate(name, members, means)
+        for name, chosen in wanted.items()
+        for members, means in estimate(cells, basis, name, small_sample, chosen & ~extreme)
+    ]
+    return Findings(basis, *uses(cells, basis, covariates), size, extreme, able, reasons, estimates)

@@ -1,0 +1,35 @@
+"""What every estimator ends as, and all that a contrast may know of it."""
+
+from typing import Protocol, Self
+
+from polars_blockfx.base.arrays import BoolArray, FloatArray
+
+
+class Means(Protocol):
+    """Estimated parameters, such as arm means, that answer for linear combinations `weights` of shape (K, parameters).
+
+    NaN stands for a number that does not exist.
+    """
+
+    @property
+    def dof(self) -> FloatArray:
+        """All the residual degrees of freedom, shape (B,)."""
+
+    @property
+    def small_sample(self) -> bool:
+        """Whether to allow for error in the estimated covariance."""
+
+    def take(self, chosen: BoolArray) -> Self:
+        """Some members of the batch."""
+
+    def estimate(self, weights: FloatArray) -> FloatArray:
+        """Shape (B, K)."""
+
+    def variance(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each combination's estimated variance, and half the variance of that estimate; shapes (B, K)."""
+
+    def covariance(self, weights: FloatArray) -> FloatArray:
+        """Shape (B, K, K)."""
+
+    def covariance_error(self, weights: FloatArray) -> FloatArray:
+        """The summed variances of the estimated covariance's entries, for weights of shape (B, K, parameters)."""

@@ -1,0 +1,52 @@
+"""Factorial effects as combinations of arm means.
+
+An effect, a level's mean and an arm's mean each weight every factor's levels separately. `Margins` holds K such
+combinations without listing the arms: for each factor, an array of shape (K, its levels).
+"""
+
+from collections.abc import Sequence
+from itertools import combinations, product
+
+import numpy as np
+
+from polars_blockfx.base.arrays import FloatArray, IntArray
+
+Margins = Sequence[FloatArray]
+
+
+def term_levels(shape: Sequence[int], max_order: int | None) -> IntArray:
+    """The level of each factor in each term, 0 for a factor that is not in it; shape (terms, factors).
+
+    Main effects come first, and within a set of factors the last changes fastest.
+    """
+    terms: list[tuple[int, ...]] = []
+    for order in range(1, min(max_order or len(shape), len(shape)) + 1):
+        for factors in combinations(range(len(shape)), order):
+            terms += product(*(range(1, size) if at in factors else [0] for at, size in enumerate(shape)))
+    return np.array(terms, dtype=np.int64)
+
+
+def effect_margins(averages: Sequence[FloatArray], terms: IntArray) -> Margins:
+    """Level less reference for each factor in a term, an average over the others, over 2^(order - 1)."""
+    margins = []
+    for average, levels in zip(averages, terms.T, strict=True):
+        each = np.eye(average.size)
+        margins.append(np.where(levels[:, None] > 0, each[levels] - each[0], average))
+    margins[0] = margins[0] / 2.0 ** ((terms > 0).sum(axis=1, keepdims=True) - 1)
+    return margins
+
+
+def mean_margins(averages: Sequence[FloatArray], levels: IntArray) -> Margins:
+    """The means at these levels, shape (K, factors), averaged over each factor that has -1."""
+    return [
+        np.where(own[:, None] < 0, average, np.eye(average.size)[own])
+        for average, own in zip(averages, levels.T, strict=True)
+    ]
+
+
+def over_arms(margins: Margins) -> FloatArray:
+    """The weights on every arm, the last factor changing fastest; shape (K, arms)."""
+    weights = margins[0]
+    for margin in margins[1:]:
+        weights = (weights[:, :, None] * margin[:, None]).reshape(len(weights), -1)
+    return weights
