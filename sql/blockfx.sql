@@ -78,6 +78,9 @@ END;
 
 CREATE OR REPLACE TEMP MACRO _blockfx_category(x) AS CASE WHEN _blockfx_is_text(typeof(x)) THEN x::VARCHAR END;
 
+-- Text is told apart and ordered by its bytes, whatever the collation of the column or of the session.
+CREATE OR REPLACE TEMP MACRO _blockfx_bytes(x) AS CASE WHEN typeof(x) = 'VARCHAR' THEN encode(x::VARCHAR) END;
+
 -- Cell moments ------------------------------------------------------------------------------------------------------
 
 -- The select items  macro(source."name", 'name') AS prefix1, ...  with a trailing comma.
@@ -96,37 +99,64 @@ CREATE OR REPLACE TEMP MACRO _blockfx_numbered(prefix, how_many, suffix) AS
 CREATE OR REPLACE TEMP MACRO _blockfx_texts(column_names) AS
     '[' || _blockfx_join(list_transform(column_names, lambda c: _blockfx_text(c))) || ']::VARCHAR[]';
 
+-- The pattern for each entry of an upper triangle, with # as its row and @ as its column.
+CREATE OR REPLACE TEMP MACRO _blockfx_pairs(width, pattern) AS flatten(list_transform(range(width + 1), lambda i:
+    list_transform(range(i, width + 1), lambda j: replace(replace(pattern, '#', i::VARCHAR), '@', j::VARCHAR))
+));
+
+-- The count of levels is rough, so this stops only what is well past the limit. The library stops the rest.
+CREATE OR REPLACE TEMP MACRO _blockfx_few(levels, column_name) AS CASE WHEN levels <= 1024 THEN true
+    ELSE error('blockfx: covariate ' || _blockfx_text(column_name) || ' has about ' || levels || ' levels, more than '
+        || 'the limit of 512 columns. Leave out identifiers, group rare levels, or store numbers as numbers.')
+END;
+
 CREATE OR REPLACE TEMP MACRO _blockfx_moments_query(tbl, y, fs, bs, xs) AS CASE
     WHEN tbl IS NULL OR y IS NULL OR coalesce(len(fs), 0) = 0
     THEN error('blockfx: give a table, an outcome and a list of factors, such as (''trial'', ''y'', [''a'', ''b'']).')
-    WHEN len(list_distinct(list_transform([y] || fs || bs || xs, lambda c: lower(c)))) < len([y] || fs || bs || xs)
+    WHEN len(list_distinct(list_transform([y] || fs || bs || xs, lambda c: encode(lower(c)))))
+        < len([y] || fs || bs || xs)
     THEN error('blockfx: a column is NULL or is given twice in ' || ([y] || fs || bs || xs)::VARCHAR
         || '. Give each column one role.')
+    WHEN len(xs) > 120  -- past which the sums of one cell outgrow a block of memory, and DuckDB crashes
+    THEN error('blockfx: ' || len(xs) || ' covariates are more than the limit of 120 in SQL. Use fewer, or pass the '
+        || 'relation to the library.')
     ELSE
-        'SELECT ' || _blockfx_struct(bs, 'b') || ' AS block, ' || _blockfx_struct(fs, 'f') || ' AS arm, '
-        || '[' || _blockfx_join(_blockfx_numbered('c', len(xs), '')) || ']::VARCHAR[] AS categories, count(*) AS n, '
-        -- favg and covar_pop keep their digits when a column sits near 1e9; avg and sums of products do not.
-        || '[' || _blockfx_join(list_transform(range(len(xs) + 1), lambda i: 'favg(v' || i || ')')) || '] AS means, '
-        || '[' || _blockfx_join(flatten(list_transform(range(len(xs) + 1), lambda i: list_transform(
-            range(i, len(xs) + 1), lambda j: 'count(*) * covar_pop(v' || i || ', v' || j || ')'
-        )))) || '] AS products, '
-        || '{version: 1, outcome: ' || _blockfx_text(y) || ', factors: ' || _blockfx_texts(fs)
-        || ', blocks: ' || _blockfx_texts(bs) || ', covariates: ' || _blockfx_texts(xs)
-        || ', types: first(types)} AS blockfx_spec '
-        || 'FROM (SELECT _blockfx_outcome(' || _blockfx_column(y) || ', ' || _blockfx_text(y) || ') AS v0, '
-        || _blockfx_items('_blockfx_key', bs, 'b') || _blockfx_items('_blockfx_key', fs, 'f')
+        'WITH _blockfx_parts AS MATERIALIZED (SELECT '
+        || _blockfx_join(
+            _blockfx_numbered('b', len(bs), '') || _blockfx_numbered('f', len(fs), '')
+            || _blockfx_numbered('c', len(xs), '') || ['count(*) AS n']
+            -- favg and covar_pop keep their digits when a column sits near 1e9; avg and sums of products do not.
+            || list_transform(range(len(xs) + 1), lambda i: 'favg(v' || i || ') AS m' || i)
+            || _blockfx_pairs(len(xs), 'covar_pop(v#, v@) AS p#_@')
+        )
+        || ' FROM (SELECT ' || _blockfx_items('_blockfx_key', bs, 'b') || _blockfx_items('_blockfx_key', fs, 'f')
         || _blockfx_items('_blockfx_number', xs, 'v')
         || _blockfx_join(
             list_transform(xs, lambda c, i: '_blockfx_category(' || _blockfx_column(c) || ') AS c' || i)
-            || ['[' || _blockfx_join(list_transform(
-                [y] || fs || bs || xs, lambda c: 'typeof(' || _blockfx_column(c) || ')'
-            )) || '] AS types']
+            || ['_blockfx_outcome(' || _blockfx_column(y) || ', ' || _blockfx_text(y) || ') AS v0']
         )
         || ' FROM ' || _blockfx_table(tbl) || ' AS source) GROUP BY '
         || _blockfx_join(
-            _blockfx_numbered('b', len(bs), '') || _blockfx_numbered('f', len(fs), '')
-            || _blockfx_numbered('c', len(xs), '') || _blockfx_numbered('v', len(xs), ' IS NULL') || ['v0 IS NULL']
+            list_transform(
+                _blockfx_numbered('b', len(bs), '') || _blockfx_numbered('f', len(fs), '')
+                || _blockfx_numbered('c', len(xs), ''),
+                lambda part: part || ', _blockfx_bytes(' || part || ')'
+            )
+            || _blockfx_numbered('v', len(xs), ' IS NULL') || ['v0 IS NULL']
         )
+        || ') SELECT ' || _blockfx_struct(bs, 'b') || ' AS block, ' || _blockfx_struct(fs, 'f') || ' AS arm, '
+        || '[' || _blockfx_join(_blockfx_numbered('c', len(xs), '')) || ']::VARCHAR[] AS categories, n, '
+        || '[' || _blockfx_join(['m0'] || _blockfx_numbered('m', len(xs), '')) || '] AS means, '
+        || '[' || _blockfx_join(_blockfx_pairs(len(xs), 'n * p#_@')) || '] AS products, '
+        || '{version: 1, outcome: ' || _blockfx_text(y) || ', factors: ' || _blockfx_texts(fs)
+        || ', blocks: ' || _blockfx_texts(bs) || ', covariates: ' || _blockfx_texts(xs)
+        -- The types come from no rows of the source, so it is read only once.
+        || ', types: (SELECT [' || _blockfx_join(list_transform(
+            [y] || fs || bs || xs, lambda c: 'typeof(first(' || _blockfx_column(c) || '))'
+        )) || '] FROM ' || _blockfx_table(tbl) || ' AS source WHERE false)} AS blockfx_spec FROM _blockfx_parts'
+        || CASE WHEN len(xs) = 0 THEN '' ELSE ' WHERE (SELECT ' || list_aggregate(list_transform(xs, lambda c, i:
+            '_blockfx_few(approx_count_distinct(encode(c' || i || ')), ' || _blockfx_text(c) || ')'
+        ), 'string_agg', ' AND ') || ' FROM _blockfx_parts)' END
 END;
 
 -- The count, means and centred sums of products (outcome first; the upper triangle, row by row) of each block and arm.
@@ -156,27 +186,30 @@ CREATE OR REPLACE TEMP MACRO _blockfx_quantile(p) AS list_reduce(
 CREATE OR REPLACE TEMP MACRO _blockfx_label(x) AS CASE
     WHEN typeof(x) = 'BOOLEAN' THEN CASE x::VARCHAR WHEN 'true' THEN 'True' ELSE 'False' END
     WHEN _blockfx_is_number(typeof(x)) THEN regexp_replace(x::VARCHAR, '(\.\d*[1-9])0+$|\.0+$', '\1')
+    WHEN typeof(x) = 'TIMESTAMP WITH TIME ZONE'  -- in UTC, whatever the session's zone and calendar
+    THEN make_timestamp(epoch_us(TRY_CAST(x AS TIMESTAMPTZ)))::VARCHAR || '+00:00'
     ELSE x::VARCHAR
 END;
 
 -- The library's order of two levels: an evident reference first, then numbers written as text, then the type's order.
 CREATE OR REPLACE TEMP MACRO _blockfx_precedence(x) AS CASE WHEN typeof(x) = 'VARCHAR' THEN coalesce(list_position(
-    ['control', 'placebo', 'none', 'no', 'off', 'absent', 'false', 'low', '-'],
-    lower(regexp_replace(x::VARCHAR, '^[\s\pZ]+|[\s\pZ]+$', '', 'g'))
+    ['control', 'placebo', 'none', 'no', 'off', 'absent', 'false', 'low', '-']::BLOB[],
+    encode(lower(regexp_replace(x::VARCHAR, '^[\s\pZ]+|[\s\pZ]+$', '', 'g')))
 ), 10) END;
 CREATE OR REPLACE TEMP MACRO _blockfx_as_number(x) AS CASE
     WHEN typeof(x) = 'VARCHAR' AND isfinite(TRY_CAST(x AS DOUBLE)) THEN TRY_CAST(x AS DOUBLE)
 END;
--- Text is ordered by its bytes, whatever the column's collation.
-CREATE OR REPLACE TEMP MACRO _blockfx_bytes(x) AS CASE WHEN typeof(x) = 'VARCHAR' THEN encode(x::VARCHAR) END;
 
 -- Cells with their levels as text, and the rank of each level within its factor.
 CREATE OR REPLACE TEMP MACRO _blockfx_cells_query(tbl, y, fs, bs) AS
     'SELECT block, n, means[1] AS mean, products[1] AS squares, blockfx_spec, '
+    || 'dense_rank() OVER (ORDER BY ' || _blockfx_join(['n * 0'] || list_transform(bs, lambda c:
+        '_blockfx_bytes(block.' || _blockfx_name(c) || '), block.' || _blockfx_name(c)
+    )) || ') AS stratum, '
     || '[' || _blockfx_join(_blockfx_numbered('_blockfx_label(f', len(fs), ')')) || '] AS labels, '
     || '[' || _blockfx_join(list_transform(range(1, len(fs) + 1), lambda i: replace(
-        'dense_rank() OVER (ORDER BY _blockfx_precedence(f#), CASE WHEN numeric# THEN _blockfx_as_number(f#) END, '
-            || '_blockfx_bytes(f#), f#)',
+        'dense_rank() OVER (ORDER BY _blockfx_precedence(f#) ASC, '
+            || 'CASE WHEN numeric# THEN _blockfx_as_number(f#) END ASC, _blockfx_bytes(f#) ASC, f# ASC)',
         '#', i::VARCHAR
     ))) || '] AS ranks FROM (SELECT *, '
     || _blockfx_join(list_transform(fs, lambda c, i:
@@ -198,9 +231,9 @@ WITH _blockfx_found AS MATERIALIZED (
 ),
 _blockfx_cells AS (
     SELECT *,
-        sum(n) OVER (PARTITION BY block) / sum(n) OVER () AS share,
-        count(*) OVER (PARTITION BY block) AS arms_in_block,
-        mean - min(mean) OVER (PARTITION BY block) AS excess  -- effects do not depend on a block's level
+        sum(n::DOUBLE) OVER (PARTITION BY stratum) / sum(n) OVER () AS share,
+        count(*) OVER (PARTITION BY stratum) AS arms_in_block,
+        mean - min(mean) OVER (PARTITION BY stratum) AS excess  -- effects do not depend on a block's level
     FROM _blockfx_found WHERE mean IS NOT NULL
 ),
 _blockfx_factors AS (
@@ -260,6 +293,6 @@ SELECT
     estimate + critical * std_error AS conf_high,
     2 * _blockfx_tail(abs(estimate / nullif(std_error, 0))) AS p_value
 FROM _blockfx_effects,
-    (SELECT list(factor ORDER BY k) AS factor_names, list(contrast ORDER BY k) AS contrasts FROM _blockfx_factors),
+    (SELECT list(factor ORDER BY k ASC) AS factor_names, list(contrast ORDER BY k ASC) AS contrasts FROM _blockfx_factors),
     (SELECT _blockfx_quantile((1 - confidence::DOUBLE) / 2) AS critical)
-ORDER BY len(members), members;
+ORDER BY len(members) ASC, members ASC;

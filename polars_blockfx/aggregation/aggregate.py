@@ -3,6 +3,9 @@
 A glance at the first rows suggests pivots and says which columns have gaps. The engine then adds up products about
 the pivots. Nothing rests on the glance: an unexpected gap turns a sum to NaN, and a poor pivot shows as cancellation.
 Either sends the engine round again, in the second case about each cell's own means.
+
+The moments come from one reading, so a source may differ between readings. Where what an earlier one supplied does not
+fit the last (its levels, its cells' means, its number of rows if reading may use it up), the source is refused.
 """
 
 import math
@@ -16,7 +19,7 @@ import polars as pl
 
 from polars_blockfx.aggregation.engine import GAP, Engine, Inputs, Plan, Sums
 from polars_blockfx.aggregation.keys import keyed, tidy_keys
-from polars_blockfx.aggregation.table import OUTCOME, CellTable, Feature, gaps, in_order, pool, refill
+from polars_blockfx.aggregation.table import OUTCOME, CellTable, Faults, Feature, gaps, in_order, pool, refill
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import BoolArray, FloatArray
 from polars_blockfx.base.errors import BlockfxError, infinite
@@ -28,28 +31,60 @@ GLANCE_ROWS = 16_384
 MAX_CANCELLATION = 1e3
 # From this many columns on, counting the cells first costs little beside the products.
 WIDE = 10
+# Nor is there need to count them if this many would fit, or if a glance has this few.
+ROOMY_CELLS = 8_000_000
+FEW_CELLS = 512
+# Squares about a cell's means in an earlier reading may be this many times the centred ones.
+MAX_DRIFT = 1e6
 
 
-def aggregate(engine: Engine, partition: bool = False) -> CellTable:
-    """A `partition` is only some of an experiment's rows, so it may rightly have a category for each of them."""
+def aggregate(engine: Engine, partition: bool = False, *, keep_faults: bool = False) -> CellTable:
+    """A `partition` is only some of an experiment's rows, so it may rightly have a category for each of them.
+
+    An infinite value is an error; with `keep_faults`, and not in a partition, it is a fault of its entry instead.
+    """
+    keep_faults = keep_faults and not partition
     plan, surveyed = _first_plan(engine, partition)
     while True:
         sums = engine.sums(plan)
-        if surveyed and not sums.count.size:
-            raise BlockfxError("The source gave rows once and none when read again. Read it into a table first.")
+        _check_reading(engine, plan, sums, surveyed)
         limits.check_moment_size(sums.count.size, len(plan.terms))
-        keys, repeats = tidy_keys(plan.inputs.spec, sums.keys)
+        keys, repeats = tidy_keys(plan.inputs.spec, sums.keys, keep_infinite=keep_faults)
         used = keyed(plan.inputs.spec, keys)
         if plan.outcome_gaps:
             used &= ~sums.keys[GAP].to_numpy()
-        revised = _allow_for_gaps(plan, sums, used)
+        faults = _faults(plan, sums, used, keep_faults)
+        sound = used if faults is None else used & ~faults.astype(bool)
+        revised = _allow_for_gaps(plan, sums, sound)
         if revised is not None:
             plan = revised
             continue
-        table = _centre(plan, sums, keys, used)
-        if plan.pivots is None or _precise(plan, sums, table):
+        table = _centre(plan, sums, keys, sound)
+        if _precise(plan, sums, table):
+            if faults is not None:
+                table = replace(table, count=sums.count * used, left_out=sums.count * ~used, faults=faults)
             return pool(table) if repeats or plan.outcome_gaps else table
+        if plan.pivots is None:
+            raise _unsteady("different values each time that it was read")
         plan = replace(plan, pivots=None)
+
+
+def _unsteady(what: str) -> BlockfxError:
+    return BlockfxError(f"The source gave {what}. Read it into a table first: collect, store or cache it.")
+
+
+def _check_reading(engine: Engine, plan: Plan, sums: Sums, surveyed: int) -> None:
+    if surveyed and not sums.count.size:
+        raise _unsteady("rows once and none when read again")
+    if engine.promised_rows is not None:
+        rows = int(sums.count.sum()) // len(plan.inputs.outcomes)
+        if rows != engine.promised_rows:
+            raise _unsteady(f"{engine.promised_rows:,} rows once and {rows:,} when read again")
+    for column in plan.inputs.texts:
+        # Each row has exactly one of a covariate's indicators, unless the survey did not see its level.
+        marked = sum(first for first, term in zip(sums.first, plan.terms, strict=True) if term.source == column)
+        if np.any(marked != sums.count):
+            raise _unsteady(f"other values of {plan.inputs.covariates[column]!r} when read again")
 
 
 def all_features(engine: Engine) -> tuple[Feature, ...]:
@@ -60,18 +95,28 @@ def all_features(engine: Engine) -> tuple[Feature, ...]:
 def _first_plan(engine: Engine, partition: bool) -> tuple[Plan, int]:
     """The plan that a survey suggests, and the number of rows surveyed."""
     inputs = engine.inputs
-    survey = engine.survey(GLANCE_ROWS, limits.MAX_COVARIATE_COLUMNS + 1)
+    survey = glance = engine.survey(GLANCE_ROWS, limits.MAX_COVARIATE_COLUMNS + 1)
     features = _features(inputs, survey, partition)
     if inputs.texts and survey["rows"] == GLANCE_ROWS:
         survey = engine.survey(None, limits.MAX_COVARIATE_COLUMNS + 1)
         features = _features(inputs, survey, partition)
     outcome_gaps = any(survey[f"{column}_count"] < survey["rows"] for column in inputs.outcomes)
     plan = Plan(inputs, features, outcome_gaps, {column: _pivot(survey, column) for column in inputs.numbers})
-    if len(plan.terms) >= WIDE and survey["rows"] and inputs.keys:
+    if survey["rows"] and inputs.keys and (len(plan.terms) >= WIDE or _may_not_fit(engine, plan, glance)):
         cells, rows = engine.count_cells()
         limits.check_moment_size(cells * len(inputs.outcomes), len(plan.terms))
         plan = replace(plan, size=(cells, rows))
     return plan, survey["rows"]
+
+
+def _may_not_fit(engine: Engine, plan: Plan, glance: Mapping[str, Any]) -> bool:
+    """Whether cells are costly, and new ones were still turning up at the end of the glance."""
+    room, cells = limits.most_cells(len(plan.terms)) // len(plan.inputs.outcomes), glance.get("cells", 0)
+    if cells > room:
+        return True
+    if room >= ROOMY_CELLS or cells <= FEW_CELLS or glance["rows"] < GLANCE_ROWS:
+        return False
+    return bool(cells > 1.8 * engine.survey(GLANCE_ROWS // 2, 1).get("cells", 0))
 
 
 def _features(inputs: Inputs, survey: Mapping[str, Any], partition: bool) -> tuple[Feature, ...]:
@@ -106,19 +151,41 @@ def _pivot(survey: Mapping[str, Any], column: str) -> float:
     return float(round(mean / step) * step)
 
 
+def _faults(plan: Plan, sums: Sums, used: BoolArray, keep: bool) -> Faults | None:
+    """For each entry, the error of its first infinite value. Unless they are to be kept, the first is raised."""
+    spec = plan.inputs.spec
+    floats = {name: key for name in spec.keys if (key := sums.keys[spec.key(name)]).dtype.is_float()}
+    found = [(name, key.is_infinite().fill_null(False).to_numpy()) for name, key in floats.items()]
+    for index in plan.values:
+        squares = sums.second[index, index]
+        expected = plan.terms[index].fill if index else plan.outcome_gaps
+        broken = (~np.isfinite(squares) if expected else np.isinf(squares)) & used
+        if not broken.any():
+            continue
+        if index:
+            found.append((plan.features[index - 1].covariate, broken))
+        else:
+            outcome = sums.keys[OUTCOME].to_numpy() if plan.stacked else 0
+            found += [(name, broken & (outcome == place)) for place, name in enumerate(spec.outcomes)]
+    found = [(name, broken) for name, broken in found if broken.any()]
+    if not found:
+        return None
+    if not keep:
+        name, broken = found[0]
+        cell = sums.keys.row(int(broken.argmax()), named=True)
+        raise infinite(name, named(spec.by, (cell[spec.key(each)] for each in spec.by)))
+    faults = np.full(used.size, None)
+    for name, broken in reversed(found):
+        faults[broken] = str(infinite(name))
+    return faults
+
+
 def _allow_for_gaps(plan: Plan, sums: Sums, used: BoolArray) -> Plan | None:
     """A plan that expects the gaps which turned sums to NaN, or None if there were none."""
     features, outcome_gaps = set(plan.features), plan.outcome_gaps
     for index in plan.values:
-        squares = sums.second[index, index]
-        broken = ~np.isfinite(squares) & used
-        if not broken.any():
+        if not (np.isnan(sums.second[index, index]) & used).any():
             continue
-        expected = plan.terms[index].fill if index else plan.outcome_gaps
-        if expected or np.isinf(squares[broken]).any():
-            spec, cell = plan.inputs.spec, sums.keys.row(int(broken.argmax()), named=True)
-            name = plan.features[index - 1].covariate if index else spec.outcomes[cell.get(OUTCOME, 0)]
-            raise infinite(name, named(spec.by, (cell[spec.key(each)] for each in spec.by)))
         if index:
             features.add(Feature(plan.features[index - 1].covariate, "missing"))
         else:
@@ -155,9 +222,8 @@ def _centre(plan: Plan, sums: Sums, keys: pl.DataFrame, used: BoolArray) -> Cell
         if np.any(pivot):
             mean[i] += np.where(used & (mean[flags[i]] < 1) if i in flags else used, pivot, 0)
     inputs = plan.inputs
-    return CellTable(
-        inputs.spec, plan.features, inputs.declared, keys, sums.count * used, sums.count * ~used, mean, products
-    )
+    counts = sums.count * used, sums.count * ~used
+    return CellTable(inputs.spec, plan.features, inputs.declared, keys, *counts, mean, products, listed=inputs.listed)
 
 
 def _pivots_used(plan: Plan, sums: Sums, keys: pl.DataFrame, term: int) -> FloatArray | float:
@@ -178,12 +244,18 @@ def _precise(plan: Plan, sums: Sums, table: CellTable) -> bool:
     classes = 3 * arm + np.minimum(table.count, 2)
     size = 3 * (arm.max(initial=0) + 1)
     lone = bool((table.count == 1).any())
+    most = MAX_DRIFT if plan.pivots is None else MAX_CANCELLATION
     for i in plan.values:
-        raw = np.bincount(classes, sums.second[i, i], size)
+        squares = sums.second[i, i]
+        if plan.pivots is None:
+            # A pivot that shares eight digits with its cell's values loses none that they have.
+            with np.errstate(invalid="ignore", over="ignore"):
+                squares = np.maximum(squares - table.count * (1e-8 * sums.pivots[i]) ** 2, 0)
+        raw = np.bincount(classes, squares, size)
         centred = np.bincount(classes, table.products[positions(len(table.mean))[i, i]], size)
-        if (raw[2::3] > MAX_CANCELLATION * centred[2::3]).any():
+        if (raw[2::3] > most * centred[2::3]).any():
             return False
         # One unit has no spread to lose, but a distant pivot would round its value.
-        if lone and (raw[1::3] > MAX_CANCELLATION * np.bincount(classes, table.mean[i] ** 2, size)[1::3]).any():
+        if lone and (raw[1::3] > most * np.bincount(classes, table.mean[i] ** 2, size)[1::3]).any():
             return False
     return True

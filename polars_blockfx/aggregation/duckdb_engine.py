@@ -1,18 +1,21 @@
 """Cell sums inside DuckDB, through its relational API: nothing is created in the database."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import duckdb
 import polars as pl
 from duckdb import DuckDBPyRelation
 
+from polars_blockfx.aggregation.arrow import from_database
 from polars_blockfx.aggregation.engine import Inputs
 from polars_blockfx.aggregation.spec import Kind, Spec, position
 from polars_blockfx.aggregation.sql_engine import SqlEngine
 from polars_blockfx.aggregation.table import OUTCOME
 from polars_blockfx.base.errors import BlockfxError, first_line
-from polars_blockfx.base.relations import enum_levels, to_polars, without_nan
+from polars_blockfx.base.relations import TIME_WITH_ZONE, by_position, enum_levels, microseconds, to_polars, without_nan
 
 NUMBER = re.compile(r'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|BOOLEAN|DECIMAL\(.*\)|"NULL"')
 
@@ -25,6 +28,58 @@ def kind_of(sql_type: str) -> Kind:
     if sql_type.startswith(("DATE", "TIME", "INTERVAL")):
         return "seconds"
     return "text" if sql_type.startswith(("VARCHAR", "ENUM(", "UUID")) else "other"
+
+
+def fetch_rows(
+    relation: DuckDBPyRelation, places: Sequence[int], keys: Collection[str], measures: Collection[str]
+) -> pl.DataFrame:
+    """Some columns in the source's own order of rows, with its `keys` and `measures` as the engine reads them."""
+    names, types, columns = relation.columns, relation.types, []
+    for at in places:
+        column, sql_type = f"c{at}", str(types[at])
+        if names[at] in keys:
+            column = _key(column, sql_type)
+        elif names[at] in measures and sql_type == TIME_WITH_ZONE:
+            column = f"CAST({column} AS TIME)"
+        columns.append(f"{column} AS c{at}")
+    # Numbering the rows keeps their order, on which a seed's draws depend, whatever preserve_insertion_order says.
+    numbered = by_position(relation).project(", ".join([*columns, "row_number() OVER ()"]))
+    wanted = [names[at] for at in places]
+    return pl.DataFrame(_fetch(numbered, [*wanted, "_".join(["row", *wanted])]).get_columns()[:-1])
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (duckdb.Error, OSError) as error:
+        cause = first_line(error)
+        hint = " A stream can be read only once: read it into a table first." if "Arrow" in cause else ""
+        raise BlockfxError(f"DuckDB could not read the relation: {cause}.{hint}") from error
+
+
+def _fetch(relation: DuckDBPyRelation, names: Sequence[str]) -> pl.DataFrame:
+    with _reading():
+        return to_polars(relation, names, from_database)
+
+
+def _scans_arrow(relation: DuckDBPyRelation) -> bool:
+    # The drawing of a large plan leaves parts out, but DuckDB 1 has nothing else.
+    options: dict[str, Any] = {} if duckdb.__version__.startswith("1.") else {"format": "json"}
+    with _reading():
+        return "ARROW_SCAN" in relation.explain(**options)
+
+
+def _text(column: str) -> str:
+    """Compared by its bytes, whatever the collation of the column or of the session."""
+    return f'(CAST({column} AS VARCHAR) COLLATE "c")'
+
+
+def _key(column: str, sql_type: str) -> str:
+    """In a form whose values DuckDB and Polars tell apart alike."""
+    if sql_type == "INTERVAL":
+        return f"to_microseconds({microseconds(column)})"
+    return _text(column) if sql_type.startswith(("VARCHAR", TIME_WITH_ZONE)) else column
 
 
 class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
@@ -40,14 +95,23 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
         def measure(name: str | None) -> str:
             if name is None:
                 return "CAST(0 AS DOUBLE)"
-            column = f"#{place[name] + 1}"
+            column = f"c{place[name]}"
             if kinds[name] == "seconds":
                 return f"CASE WHEN {column} IS NOT NULL THEN coalesce(epoch({column}), CAST('inf' AS DOUBLE)) END"
-            return f"CAST({column} AS {'VARCHAR' if kinds[name] == 'text' else 'DOUBLE'})"
+            return _text(column) if kinds[name] == "text" else f"CAST({column} AS DOUBLE)"
 
-        columns = [f"#{place[name] + 1} AS {column}" for column, name in inputs.keys.items()]
+        columns = [f"{_key(f'c{place[name]}', types[name])} AS {column}" for column, name in inputs.keys.items()]
         columns += [f"{measure(name)} AS {column}" for column, name in (inputs.outcomes | inputs.covariates).items()]
-        self.frame = self.select(relation, columns)
+        self.frame = self.select(by_position(relation), columns)
+        self._looked = False
+
+    def survey(self, rows: int | None, most_levels: int) -> Mapping[str, Any]:
+        looked, self._looked = self._looked, True
+        # DuckDB may resume a half-read Arrow stream without a word. Counting rows, which costs an Arrow table next to
+        # nothing, reads a stream to its end, and then it is noticed as empty.
+        if not looked and _scans_arrow(self.frame):
+            self.promised_rows = self.fetch(self.group(self.frame, [], ["count(*) AS n"])).item()
+        return super().survey(rows, most_levels)
 
     def select(self, frame: DuckDBPyRelation, columns: Sequence[str]) -> DuckDBPyRelation:
         return frame.project(", ".join(columns))
@@ -56,19 +120,13 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
         return frame.aggregate(", ".join([*keys, *aggregates]), ", ".join(keys))
 
     def head(self, frame: DuckDBPyRelation, rows: int) -> DuckDBPyRelation:
-        # DuckDB 1 resumes a half-read Arrow stream without a word. Read to its end, it is noticed as empty.
-        if duckdb.__version__.startswith("1.") and "ARROW_SCAN" in frame.explain():
-            return frame
         return frame.limit(rows)
 
     def left_join(self, left: DuckDBPyRelation, right: DuckDBPyRelation, condition: str) -> DuckDBPyRelation:
         return left.set_alias("units").join(right.set_alias("cells"), condition, how="left")
 
     def fetch(self, frame: DuckDBPyRelation) -> pl.DataFrame:
-        try:
-            return to_polars(frame)
-        except duckdb.Error as error:
-            raise BlockfxError(f"DuckDB could not read the relation: {first_line(error)}.") from error
+        return _fetch(frame, [name.lower() for name in frame.columns])
 
     def stack(self, columns: Sequence[str]) -> str:
         return f"unnest(range({len(columns)})) AS {OUTCOME}, unnest([{', '.join(columns)}]) AS y"

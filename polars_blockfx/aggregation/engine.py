@@ -1,7 +1,7 @@
 """What an engine is asked for. It counts and adds; every decision is made in `aggregate`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -14,6 +14,8 @@ from polars_blockfx.base.arrays import FloatArray, IntArray
 from polars_blockfx.base.packed import pairs
 
 GAP = "gap"
+# A cell whose mean is not below this has an infinite or overflowing value, and takes the pivot 0 so that it shows.
+LARGEST_PIVOT = 1e300
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Inputs:
     spec: Spec
     kinds: Mapping[str, Kind]
     declared: Mapping[str, tuple[str, ...]]
+    listed: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # as in CellTable
 
     @property
     def keys(self) -> dict[str, str]:
@@ -135,15 +138,18 @@ class Sums:
 
 class Engine(Protocol):
     inputs: Inputs
+    # Where reading may use the source up: the rows of a first, whole reading, which every later one must have too.
+    promised_rows: int | None
 
     def survey(self, rows: int | None, most_levels: int) -> Mapping[str, Any]:
         """Summaries of the first `rows` rows (None: of all), in which NaN counts as missing.
 
         "rows"; "<column>_count" for each outcome and covariate; "<column>_mean", "_min" and "_max" for the numeric
-        ones; "<column>_levels", at most `most_levels` distinct values, for text; "<column>_distinct" for `counted`.
+        ones; "<column>_levels", at most `most_levels` distinct values, for text; "<column>_distinct" for `counted`;
+        and, if `rows` is given and there are that many, "cells", the number of distinct rows of the keys.
         """
 
     def count_cells(self) -> tuple[int, int]:
-        """The number of distinct rows of the keys, and of rows."""
+        """The number of distinct rows of the keys, which may be a few percent low, and of rows."""
 
     def sums(self, plan: Plan) -> Sums: ...

@@ -1,24 +1,25 @@
 """The columns that identify a cell, once an engine has returned them."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import polars as pl
 
 from polars_blockfx.aggregation.spec import Spec
-from polars_blockfx.aggregation.table import OUTCOME
+from polars_blockfx.aggregation.table import OUTCOME, CellTable
 from polars_blockfx.base.arrays import BoolArray
-from polars_blockfx.base.errors import infinite
+from polars_blockfx.base.errors import infinite, warn
+from polars_blockfx.base.labels import default_order, numbered_values
 
 
-def tidy_keys(spec: Spec, raw: pl.DataFrame) -> tuple[pl.DataFrame, bool]:
+def tidy_keys(spec: Spec, raw: pl.DataFrame, keep_infinite: bool = False) -> tuple[pl.DataFrame, bool]:
     """The keys with NaN as null, and whether that may have made two of them equal."""
     outcome = raw[OUTCOME].cast(pl.Int32) if OUTCOME in raw else pl.Series(OUTCOME, np.zeros(raw.height, np.int32))
     columns, repeats = [outcome], False
     for name in spec.keys:
         column = raw[spec.key(name)]
         if column.dtype.is_float():
-            if column.is_infinite().any():
+            if not keep_infinite and column.is_infinite().any():
                 raise infinite(name)
             repeats = repeats or bool(column.is_nan().any())
             column = (column if name in spec.by else widened(column)).fill_nan(None)
@@ -35,6 +36,21 @@ def widened(column: pl.Series) -> pl.Series:
         column.cast(pl.String) if column.dtype == pl.Float32 else pl.Series(column.name, column.to_numpy().astype(str))
     )
     return text.cast(pl.Float64).fill_nan(None)
+
+
+def warn_of_listed_orders(table: CellTable, ordered: Collection[str]) -> None:
+    """Warn of each factor that its source lists in another order than ours, unless the caller has `ordered` it."""
+    for name, order in table.listed.items():
+        if name in ordered or name in table.declared:
+            continue
+        ours = default_order(numbered_values(table.key(name).drop_nulls())[1])
+        theirs = [level for level in order if level in ours]
+        if len(theirs) == len(ours) and theirs != ours:
+            warn(
+                f"Factor {name!r} is an unordered category that lists its levels as {theirs}, but they are taken in "
+                f"the order {ours}, the first being the reference. To follow the category, pass "
+                f"levels={ {name: theirs} }; to keep this order, levels={ {name: ours} }."
+            )
 
 
 def present(spec: Spec, keys: pl.DataFrame, names: Iterable[str]) -> BoolArray:

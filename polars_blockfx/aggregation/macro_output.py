@@ -35,7 +35,7 @@ def check_columns(names: Sequence[str]) -> None:
 
 def read(frame: pl.DataFrame) -> CellTable:
     from polars_blockfx.aggregation.duckdb_engine import kind_of
-    from polars_blockfx.base.relations import enum_levels
+    from polars_blockfx.base.relations import TIME_WITH_ZONE, enum_levels
 
     check_columns(frame.columns)
     if not frame.height:
@@ -53,6 +53,9 @@ def read(frame: pl.DataFrame) -> CellTable:
     types = dict(zip(spec.outcomes + spec.factors + spec.blocks + spec.covariates, description["types"], strict=True))
     kinds = {name: kind_of(sql_type) for name, sql_type in types.items()}
     spec.check_kinds(kinds, types)
+    for name in spec.keys:
+        if types[name] == TIME_WITH_ZONE:
+            raise BlockfxError(f"Column {name!r} is a TIMETZ, whose offset is lost outside DuckDB. Cast it to text.")
     structs = [frame["block"]] * bool(spec.blocks) + [frame["arm"]]
     raw = [column for struct in structs for column in struct.struct.unnest().iter_columns()]
     keys, _ = tidy_keys(spec, pl.DataFrame([column.alias(f"k{index}") for index, column in enumerate(raw)]))

@@ -9,10 +9,10 @@ import polars as pl
 
 from polars_blockfx.aggregation.keys import widened
 from polars_blockfx.aggregation.spec import ROLE_NAMES
-from polars_blockfx.aggregation.table import OUTCOME, CellTable, Feature, gaps, in_order, pool, with_features
+from polars_blockfx.aggregation.table import OUTCOME, CellTable, Faults, Feature, gaps, in_order, pool, with_features
 from polars_blockfx.base import limits
 from polars_blockfx.base.errors import BlockfxError, listed
-from polars_blockfx.base.labels import declared_place, label
+from polars_blockfx.base.labels import declared_place, label, numbered_values
 
 ONE_TYPE = 'one type for it: cast it, or read files with File(..., text=["COLUMN"])'
 KIND_NAMES = {"number": "numeric", "seconds": "temporal", "level": "categorical"}
@@ -34,16 +34,24 @@ def merge(left: CellTable, right: CellTable) -> CellTable:
         features,
         _joint_orders(left.declared, right.declared),
         pl.DataFrame(keys),
-        *(
-            np.concatenate([getattr(part, name) for part in parts], axis=-1)
+        **{
+            name: np.concatenate([getattr(part, name) for part in parts], axis=-1)
             for name in ("count", "left_out", "mean", "products")
-        ),
+        },
+        faults=_joint_faults(parts),
+        listed={**right.listed, **left.listed},
     )
-    if problem := _undeclared(stacked):
+    if problem := undeclared(stacked):
         raise _incompatible(problem, "the same `levels`")
     merged = pool(stacked)
     limits.check_moment_size(merged.count.size, len(merged.mean))
     return merged
+
+
+def _joint_faults(parts: Sequence[CellTable]) -> Faults | None:
+    if all(part.faults is None for part in parts):
+        return None
+    return np.concatenate([np.full(part.count.size, None) if part.faults is None else part.faults for part in parts])
 
 
 def with_levels(table: CellTable, levels: Mapping[str, Sequence[object]]) -> CellTable:
@@ -53,15 +61,15 @@ def with_levels(table: CellTable, levels: Mapping[str, Sequence[object]]) -> Cel
         if len(set(order)) < len(order):
             raise BlockfxError(f"levels for {factor!r} must list each of its levels once; got {listed(order)}.")
     table = replace(table, declared={**table.declared, **orders})
-    if problem := _undeclared(table):
+    if problem := undeclared(table):
         raise BlockfxError(f"The data does not fit `levels`: {problem}. List every level, or filter out its rows.")
     return table
 
 
-def _undeclared(table: CellTable) -> str | None:
+def undeclared(table: CellTable) -> str | None:
     """An order that lacks a level would put it last, though it may be the reference."""
     for factor, order in table.declared.items():
-        for seen in table.key(factor).drop_nulls().unique().sort().to_list():
+        for seen in numbered_values(table.key(factor).drop_nulls())[1]:
             if declared_place(seen, order) == len(order):
                 return f"factor {factor!r} has the level {label(seen)!r}, but its declared levels are {listed(order)}"
     return None
@@ -95,7 +103,10 @@ def _joint_key(name: str, left: pl.Series, right: pl.Series) -> pl.Series:
     typed = [side.dtype for side in sides if side.null_count() < side.len()] or [sides[0].dtype]
     if all(dtype == typed[0] for dtype in typed):
         common = typed[0]
-    elif all(dtype.is_numeric() for dtype in typed) or all(_same_clock(dtype, typed[0]) for dtype in typed):
+    elif all(_same_clock(dtype, typed[0]) for dtype in typed):
+        # The coarser unit would make one key of instants that only the finer tells apart.
+        common = min(typed, key=lambda dtype: ("ns", "us", "ms").index(getattr(dtype, "time_unit", "ms")))
+    elif all(dtype.is_numeric() for dtype in typed):
         common = pl.concat([side.clear().to_frame() for side in sides], how="vertical_relaxed").dtypes[0]
     else:
         raise _incompatible(f"column {name!r} is {typed[0]} in one and {typed[1]} in the other", ONE_TYPE)
@@ -106,7 +117,9 @@ def _joint_key(name: str, left: pl.Series, right: pl.Series) -> pl.Series:
         for side in sides
     ]
     if any(
-        new.n_unique() != old.n_unique() or new.null_count() != old.null_count()
+        new.n_unique() != old.n_unique()
+        or new.null_count() != old.null_count()
+        or (old.dtype.is_temporal() and not new.cast(old.dtype).equals(old))
         for new, old in zip(joint, sides, strict=True)
     ):
         raise _incompatible(f"no type holds column {name!r} as both {left.dtype} and {right.dtype}", ONE_TYPE)

@@ -8,10 +8,13 @@ from typing import Any, Literal
 import polars as pl
 
 from polars_blockfx.aggregation import polars_batches
-from polars_blockfx.aggregation.engine import GAP, Inputs, Plan, Sums, Term
+from polars_blockfx.aggregation.engine import GAP, LARGEST_PIVOT, Inputs, Plan, Sums, Term
 from polars_blockfx.aggregation.spec import Kind, Request, Spec, position
 from polars_blockfx.aggregation.table import OUTCOME
 from polars_blockfx.base.errors import BlockfxError, first_line
+
+# How much of a source that may be readable only once is kept in memory.
+HELD_BYTES = 2**29
 
 
 class PolarsEngine:
@@ -25,6 +28,8 @@ class PolarsEngine:
         declared = {name: tuple(enum.categories) for name, enum in enums.items() if isinstance(enum, pl.Enum)}
         self.inputs = inputs = Inputs(spec, kinds, declared)
         self._engine: Literal["streaming", "in-memory"] = "streaming"
+        self.promised_rows: int | None = None
+        self._looked = False
         measures = {
             column: pl.repeat(0.0, pl.len()) if name is None else _measure(columns[name], self.types[name])
             for column, name in (inputs.outcomes | inputs.covariates).items()
@@ -36,7 +41,24 @@ class PolarsEngine:
         self.frame = self.frame.collect().lazy()
         return self
 
+    def _hold(self) -> None:
+        """Python code may feed a scan from a stream, which a glance would use up. So its first reading is whole."""
+        looked, self._looked = self._looked, True
+        if looked or "PYTHON" not in self.frame.explain(optimized=False):
+            return
+        held, size, rows = [pl.DataFrame(schema=self.frame.collect_schema())], 0.0, 0
+        for batch in self.frame.collect_batches(engine="streaming"):
+            size, rows = size + batch.estimated_size(), rows + batch.height
+            held.append(batch)
+            if size > HELD_BYTES:
+                held.clear()
+        if held:
+            self.frame = pl.concat(held).lazy()
+        else:
+            self.promised_rows = rows
+
     def survey(self, rows: int | None, most_levels: int) -> Mapping[str, Any]:
+        self._hold()
         inputs = self.inputs
         numbers = pl.col(inputs.numbers)
         summaries = [
@@ -55,12 +77,18 @@ class PolarsEngine:
             if head.height < rows:
                 # That was all of it: do not read it again, nor pay for starting a stream.
                 self.frame, self._engine = frame, engine
+            elif inputs.keys:
+                summaries.append(self._cell().n_unique().alias("cells"))
         return frame.with_columns(numbers.fill_nan(None)).select(summaries).collect(engine=engine).row(0, named=True)
 
     def count_cells(self) -> tuple[int, int]:
-        counts = self.frame.group_by(list(self.inputs.keys)).len("n")
-        cells, rows = counts.select(pl.len(), pl.col("n").cast(pl.Int64).sum()).collect(engine="streaming").row(0)
-        return cells, rows
+        # An exact count of too many cells would itself run out of memory. The sketch errs by about 1%.
+        counts = self.frame.select(cells=self._cell().approx_n_unique(), rows=pl.len())
+        cells, rows = counts.collect(engine="streaming").row(0)
+        return math.ceil(0.97 * cells), rows
+
+    def _cell(self) -> pl.Expr:
+        return pl.struct(list(self.inputs.keys)).hash()
 
     def sums(self, plan: Plan) -> Sums:
         rows = self.terms(plan)
@@ -108,7 +136,9 @@ class PolarsEngine:
             means = {name: pl.col(source).fill_nan(None).mean() for name, source in pivots.items()}
             cells = rows.group_by(plan.keys).agg(**means).collect(engine="streaming")
             rows = rows.join(cells.lazy(), on=plan.keys, how="left", nulls_equal=True)
-            rows = rows.with_columns(pl.col(list(pivots)).fill_null(0.0))
+            rows = rows.with_columns(
+                pl.when(pl.col(name).abs() < LARGEST_PIVOT).then(name).otherwise(0.0).alias(name) for name in pivots
+            )
             rows = rows.with_columns(pl.col(source) - pl.col(name) for name, source in pivots.items())
         texts = set(self.inputs.texts)
         terms = {f"z{index}": _term(term, term.source in texts) for index, term in enumerate(plan.terms)}

@@ -1,10 +1,13 @@
 """Choosing the engine for what the caller passed. An engine's library is imported only if the caller already has."""
 
 import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
 
+from polars_blockfx.aggregation import pandas_frames
 from polars_blockfx.aggregation.engine import Engine
 from polars_blockfx.aggregation.polars_engine import PolarsEngine
 from polars_blockfx.aggregation.spec import Request, position
@@ -20,7 +23,14 @@ def engine_for(data: Any, request: Request) -> Engine:
         from polars_blockfx.aggregation.spark_engine import SparkEngine
 
         return SparkEngine(data, request.by_name())
-    return PolarsEngine(as_polars(data, request), request)
+    engine = PolarsEngine(as_polars(data, request), request)
+    engine.inputs = replace(engine.inputs, listed=listed_orders(data, engine.inputs.spec.factors))
+    return engine
+
+
+def listed_orders(data: Any, factors: Iterable[str]) -> dict[str, Sequence[Any]]:
+    """The orders in which the data lists its factors' levels without declaring them to be ordered."""
+    return pandas_frames.listed_orders(data, factors) if _is(data, "pandas", "DataFrame") else {}
 
 
 def as_polars(data: Any, request: Request | None = None) -> pl.LazyFrame:
@@ -28,55 +38,96 @@ def as_polars(data: Any, request: Request | None = None) -> pl.LazyFrame:
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy()
     if _is(data, "duckdb", "DuckDBPyRelation"):
-        from polars_blockfx.base.relations import to_polars
+        from polars_blockfx.aggregation.duckdb_engine import fetch_rows
 
-        if places := _places(request, data.columns):
-            data = data.project(", ".join(f"#{index + 1}" for index in places))
-        return to_polars(data).lazy()
+        keys, measures = (_names(_keys(request)), _names(request.covariates)) if request else ((), ())
+        return fetch_rows(data, _places(request, data.columns), keys, measures).lazy()
     if _is(data, "pyspark.sql", "DataFrame"):
-        if places := _places(request, data.columns):
-            data = data.select([data[index] for index in places])
-        data = data.toArrow()
-    elif not hasattr(data, "__arrow_c_stream__"):
-        raise BlockfxError(
-            f"Cannot read data from a {type(data).__name__}. Pass a Polars, pandas or Spark frame, a DuckDB relation, "
-            "an Arrow table or stream, or the path of a file."
-        )
-    return _from_arrow(data, request).lazy()
+        from polars_blockfx.aggregation.spark_engine import fetch_rows as fetch_from_spark
+
+        return fetch_from_spark(data, _places(request, data.columns)).lazy()
+    return _from_arrow(_as_arrow(data, request), request).lazy()
+
+
+def all_and_wanted(data: Any, request: Request) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """From one reading of the data: all its columns as they are, and the request's as their roles need them."""
+    if _is(data, "pandas", "DataFrame"):
+        return as_polars(data).collect(), as_polars(data, request).collect()
+    if _is(data, "pyarrow", "Table") or _is(data, "pyarrow", "RecordBatchReader"):
+        table = _as_arrow(data, None)
+        return _from_arrow(table, None), as_polars(table, request).collect()
+    frame = as_polars(data).collect()
+    return frame, frame
 
 
 def _is(data: Any, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
 
 
+def _keys(request: Request) -> tuple[str | pl.Expr, ...]:
+    return request.factors + request.blocks + request.by
+
+
+def _items(request: Request) -> list[str | pl.Expr]:
+    return [item for columns in request.roles().values() for item in columns]
+
+
+def _names(items: Iterable[str | pl.Expr]) -> set[str]:
+    """The columns that are named, on their own or within an expression."""
+    return {name for item in items for name in ([item] if isinstance(item, str) else item.meta.root_names())}
+
+
 def _places(request: Request | None, available: list[str]) -> list[int]:
-    """The positions of the columns asked for; none if expressions might need any of them."""
-    items = [item for columns in request.roles().values() for item in columns] if request else []
+    """The positions of the columns asked for; of all, if expressions might need any of them."""
+    items = _items(request) if request else []
     names = [item for item in items if isinstance(item, str)]
-    return sorted({position(name, available) for name in names}) if len(names) == len(items) else []
+    if not items or len(names) < len(items):
+        return list(range(len(available)))
+    return sorted({position(name, available) for name in names})
 
 
-def _from_arrow(data: Any, request: Request | None) -> pl.DataFrame:
+def _distinct_places(request: Request | None, available: list[str]) -> list[int]:
+    return [position(available[place], available) for place in _places(request, available)]
+
+
+def _as_arrow(data: Any, request: Request | None) -> Any:
+    if not hasattr(data, "__arrow_c_stream__"):
+        raise BlockfxError(
+            f"Cannot read data from a {type(data).__name__}. Pass a Polars, pandas or Spark frame, a DuckDB relation, "
+            "an Arrow table or stream, or the path of a file."
+        )
     import pyarrow as pa
 
     try:
-        if _is(data, "pandas", "DataFrame"):
-            # Other columns may hold objects that Arrow cannot convert.
-            places = _places(request, [str(name) for name in data.columns])
-            table = pa.Table.from_pandas(data.iloc[:, places] if places else data, preserve_index=False)
-        else:
+        if not _is(data, "pandas", "DataFrame"):
             table = pa.table(data)
-            table = table.select(_places(request, table.column_names) or range(table.num_columns))
-    except (pa.ArrowException, TypeError) as error:
+            return table.select(_distinct_places(request, table.column_names))
+        frame = pandas_frames.with_index(data, _names(_items(request)) if request else None)
+        # Other columns may hold objects that Arrow cannot convert.
+        return pa.Table.from_pandas(frame.iloc[:, _distinct_places(request, list(frame.columns))], preserve_index=False)
+    except (pa.ArrowException, TypeError, OverflowError) as error:
         raise BlockfxError(f"The data cannot be converted: {first_line(error)}. Give each column one type.") from error
-    columns = []
-    for name, column in zip(table.column_names, table.unify_dictionaries().columns, strict=True):
-        if not pa.types.is_dictionary(column.type):
-            columns.append(pl.Series(name, column))
-            continue
-        values = pl.Series(name, column.cast(column.type.value_type))
-        if column.type.ordered and column.num_chunks:
-            order = pl.Series(column.chunk(0).dictionary).cast(pl.String)
-            values = values.cast(pl.String).cast(pl.Enum(order))
-        columns.append(values)
-    return pl.DataFrame(columns)
+
+
+def _from_arrow(table: Any, request: Request | None) -> pl.DataFrame:
+    from polars_blockfx.aggregation.arrow import to_frame
+
+    if request is None:
+        return to_frame(table)
+    keys = _names(_keys(request))
+    frame = to_frame(table, _names(request.outcomes + request.covariates) - keys)
+    coded = pandas_frames.categories(table) - keys
+    if coded:
+        coded &= _taken_as_they_are(frame, request.covariates)
+    return pl.DataFrame([pandas_frames.as_labels(column) if column.name in coded else column for column in frame])
+
+
+def _taken_as_they_are(frame: pl.DataFrame, items: Iterable[str | pl.Expr]) -> set[str]:
+    """The columns that are named or selected, and not computed from."""
+    names = set()
+    for item in items:
+        if isinstance(item, str):
+            names.add(item)
+        elif item.meta.is_column_selection(allow_aliasing=True) and _names([item]) <= set(frame.columns):
+            names.update(frame.lazy().select(item.meta.undo_aliases()).collect_schema())
+    return names

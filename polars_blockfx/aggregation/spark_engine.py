@@ -5,12 +5,23 @@ from collections.abc import Sequence
 import polars as pl
 from pyspark.sql import DataFrame, functions, types
 
+from polars_blockfx.aggregation.arrow import from_database
 from polars_blockfx.aggregation.engine import Inputs
 from polars_blockfx.aggregation.spec import Kind, Spec, position
 from polars_blockfx.aggregation.sql_engine import SqlEngine
 from polars_blockfx.aggregation.table import OUTCOME
 
 TEMPORAL = (types.DateType, types.TimestampType, types.TimestampNTZType, types.DayTimeIntervalType)
+
+
+def fetch_rows(frame: DataFrame, places: Sequence[int]) -> pl.DataFrame:
+    names = frame.columns
+    wanted = [names[position(names[at], names)] for at in places]
+    return from_database(_by_position(frame).select([f"c{at}" for at in places]).toArrow().rename_columns(wanted))
+
+
+def _by_position(frame: DataFrame) -> DataFrame:
+    return frame.toDF(*(f"c{index}" for index in range(len(frame.columns))))
 
 
 class SparkEngine(SqlEngine[DataFrame]):
@@ -21,18 +32,20 @@ class SparkEngine(SqlEngine[DataFrame]):
         kinds = {name: _kind(dtype) for name, dtype in dtypes.items()}
         spec.check_kinds(kinds, {name: dtype.simpleString() for name, dtype in dtypes.items()})
         self.inputs = inputs = Inputs(spec, kinds, {})
-        columns = [f"c{place[name]} AS {column}" for column, name in inputs.keys.items()]
+        columns = [f"{_key(f'c{place[name]}', dtypes[name])} AS {column}" for column, name in inputs.keys.items()]
         columns += [
             f"{'CAST(0 AS DOUBLE)' if name is None else _measure(f'c{place[name]}', dtypes[name])} AS {column}"
             for column, name in (inputs.outcomes | inputs.covariates).items()
         ]
-        self.frame = self.select(frame.toDF(*(f"c{index}" for index in range(len(fields)))), columns)
+        self.frame = self.select(_by_position(frame), columns)
 
     def select(self, frame: DataFrame, columns: Sequence[str]) -> DataFrame:
         return frame.selectExpr(*columns)
 
     def group(self, frame: DataFrame, keys: Sequence[str], aggregates: Sequence[str]) -> DataFrame:
-        return frame.groupBy(*keys).agg(*map(functions.expr, aggregates))
+        # A session may be set to leave the keys out of the result, so they are asked for.
+        grouped = frame.groupBy(*keys).agg(*map(functions.expr, [*(f"{key} AS g_{key}" for key in keys), *aggregates]))
+        return self.select(grouped, [*(f"g_{key} AS {key}" for key in keys), *grouped.columns[-len(aggregates) :]])
 
     def head(self, frame: DataFrame, rows: int) -> DataFrame:
         return frame.limit(rows)
@@ -41,7 +54,7 @@ class SparkEngine(SqlEngine[DataFrame]):
         return left.join(right, functions.expr(condition), "left")
 
     def fetch(self, frame: DataFrame) -> pl.DataFrame:
-        return pl.DataFrame(frame.toArrow())
+        return from_database(frame.toArrow())
 
     def stack(self, columns: Sequence[str]) -> str:
         return f"posexplode(array({', '.join(columns)})) AS ({OUTCOME}, y)"
@@ -64,6 +77,11 @@ def _kind(dtype: types.DataType) -> Kind:
     return "text" if isinstance(dtype, types.StringType | types.CharType | types.VarcharType) else "other"
 
 
+def _key(column: str, dtype: types.DataType) -> str:
+    """Text is compared by its bytes, whatever its collation."""
+    return f"CAST(CAST({column} AS BINARY) AS STRING)" if _kind(dtype) == "text" else column
+
+
 def _measure(column: str, dtype: types.DataType) -> str:
     if isinstance(dtype, types.DateType):
         return f"CAST(unix_date({column}) AS DOUBLE) * 86400"
@@ -74,7 +92,7 @@ def _measure(column: str, dtype: types.DataType) -> str:
         return _seconds(f"{column} - TIMESTAMP_NTZ '1970-01-01 00:00:00'")
     if isinstance(dtype, types.DayTimeIntervalType):
         return _seconds(column)
-    return f"CAST({column} AS {'STRING' if _kind(dtype) == 'text' else 'DOUBLE'})"
+    return _key(column, dtype) if _kind(dtype) == "text" else f"CAST({column} AS DOUBLE)"
 
 
 def _seconds(interval: str) -> str:

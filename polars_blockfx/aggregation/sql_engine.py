@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 import polars as pl
 
-from polars_blockfx.aggregation.engine import GAP, Inputs, Plan, Sums, Term
+from polars_blockfx.aggregation.engine import GAP, LARGEST_PIVOT, Inputs, Plan, Sums, Term
 from polars_blockfx.aggregation.table import OUTCOME
 
 Frame = TypeVar("Frame")
@@ -18,6 +18,7 @@ class SqlEngine(ABC, Generic[Frame]):
 
     inputs: Inputs
     frame: Frame
+    promised_rows: int | None = None
 
     @abstractmethod
     def select(self, frame: Frame, columns: Sequence[str]) -> Frame: ...
@@ -62,6 +63,8 @@ class SqlEngine(ABC, Generic[Frame]):
                 f"{self.distinct(column, most_levels)} AS {column}_levels",
             ]
         summaries += [f"count(DISTINCT {key}) AS {key}_distinct" for key in inputs.counted]
+        if rows is not None and inputs.keys:
+            summaries.append(f"count(DISTINCT hash({', '.join(inputs.keys)})) AS cells")
         frame = self.frame if rows is None else self.head(self.frame, rows)
         return self.fetch(self.group(frame, [], summaries)).rename({"n": "rows"}).row(0, named=True)
 
@@ -80,7 +83,7 @@ class SqlEngine(ABC, Generic[Frame]):
             rows = self.left_join(
                 rows, means, " AND ".join(f"({key} IS NOT DISTINCT FROM m_{key})" for key in plan.keys)
             )
-        centres = {source: f"coalesce(m_{name}, 0)" for source, name in pivots.items()}
+        centres = {x: f"(CASE WHEN abs(m_{p}) < {LARGEST_PIVOT} THEN m_{p} ELSE 0 END)" for x, p in pivots.items()}
         terms = [f"{self._term(term, centres.get(term.source))} AS z{i}" for i, term in enumerate(plan.terms)]
         rows = self.select(rows, plan.keys + terms + [f"{centres[x]} AS c_{p}" for x, p in pivots.items()])
         sums = ["count(*) AS n", *(f"sum(z{index}) AS s{index}" for index in range(len(plan.terms)))]

@@ -1,8 +1,9 @@
 """Moments as a frame, and as one Parquet file. docs/pipelines.md describes the format."""
 
-import hashlib
+import io
 import json
 import os
+import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation import macro_output
+from polars_blockfx.aggregation import format_1, macro_output, seal
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.aggregation.table import OUTCOME, CellTable, Feature
 from polars_blockfx.base.arrays import FloatArray
@@ -19,8 +20,10 @@ from polars_blockfx.base.errors import BlockfxError, first_line
 from polars_blockfx.base.labels import frame_of
 from polars_blockfx.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA_KEY = "polars_blockfx.moments"
+# A file's seal is within this many bytes of its end.
+TAIL_BYTES = 2**20
 
 
 def to_frame(table: CellTable) -> pl.DataFrame:
@@ -51,23 +54,18 @@ def write(table: CellTable, path: str | os.PathLike[str]) -> None:
         "spec": asdict(table.spec),
         "features": [asdict(feature) for feature in table.features],
         "levels": dict(table.declared),
-        "sha256": _digest(table),
     }
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        _frame(table).write_parquet(file, metadata={METADATA_KEY: json.dumps(description)})
-
-
-def _digest(table: CellTable) -> str:
-    digest = hashlib.sha256()
-    for values, dtype in ((table.count, "<i8"), (table.left_out, "<i8"), (table.mean, "<f8"), (table.products, "<f8")):
-        digest.update(np.ascontiguousarray(values, dtype=dtype).tobytes())
-    return digest.hexdigest()
+    content = io.BytesIO()
+    with replacing(path) as scratch:
+        metadata = {METADATA_KEY: json.dumps(description | {seal.FIELD: seal.BLANK})}
+        _frame(table).write_parquet(content, metadata=metadata)
+        scratch.write_bytes(seal.sealed(content.getvalue()))
 
 
 def holds_moments(path: str | os.PathLike[str]) -> bool:
     try:
         return _is_ours(Path(path).expanduser())
-    except (OSError, pl.exceptions.PolarsError):
+    except OSError:
         return False
 
 
@@ -75,15 +73,33 @@ def _is_ours(path: Path) -> bool:
     """Raises if the file is absent, or starts as Parquet and is cut short."""
     if path.exists() and not path.is_file():  # Peeking into a pipe would consume it.
         return False
+    # By its bytes, because parsing a damaged file may abort the process.
     with path.open("rb") as file:
-        if not b"PAR1".startswith(file.read(4)):
+        start, size = file.read(4), file.seek(0, os.SEEK_END)
+        file.seek(max(size - 8, 0))
+        end = file.read()
+        if not b"PAR1".startswith(start) and not end.endswith(b"PAR1"):
             return False
-    # Open files, because Polars would take a name such as "m[1].parquet" for a pattern.
-    with path.open("rb") as one, path.open("rb") as other:
-        return METADATA_KEY in pl.read_parquet_metadata(one) or macro_output.MARKER in pl.read_parquet_schema(other)
+        length = int.from_bytes(end[:4], "little") + 8
+        whole = end.endswith(b"PAR1") and length < size
+        file.seek(size - length if whole else max(size - TAIL_BYTES, 0))
+        footer = file.read()
+    if seal.is_sealed(footer) or _named(METADATA_KEY) + b"\x18" in footer:
+        return True
+    if not whole:
+        raise OSError("it does not end as a Parquet file does")
+    # The path of a field of that column, which a label or the name of a plain column does not have.
+    return _named(macro_output.MARKER) + _named("version") in footer
+
+
+def _named(text: str) -> bytes:
+    """A short string as a Parquet footer holds it."""
+    return bytes([len(text)]) + text.encode()
 
 
 def read(path: str | os.PathLike[str]) -> CellTable:
+    import pyarrow as pa
+
     local = Path(path).expanduser()
     try:
         if not _is_ours(local):
@@ -91,32 +107,48 @@ def read(path: str | os.PathLike[str]) -> CellTable:
                 f"No outcome and factors were given, and {path} is not a moments file. To analyse rows, name them; "
                 "to analyse several moments files, merge them first."
             )
-        content = local.read_bytes()
-        frame, metadata = pl.read_parquet(content), pl.read_parquet_metadata(content)
+        return _parsed(local.read_bytes(), path)
+    except BlockfxError:
+        raise
     except (FileNotFoundError, PermissionError) as error:
         raise BlockfxError(
             f"Cannot read {path}: {error.strerror}. Check the path; several moments files must be merged first."
         ) from error
-    except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+    except (OSError, pa.ArrowException, pl.exceptions.PanicException) as error:
         raise _damaged(path, first_line(error)) from error
+    except (AttributeError, LookupError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
+        raise _damaged(path, "its contents do not match its description") from error
+
+
+def _parsed(content: bytes, path: str | os.PathLike[str]) -> CellTable:
+    intact = seal.is_intact(content)
+    if intact:
+        frame, metadata = pl.read_parquet(content), pl.read_parquet_metadata(content)
+    elif seal.is_sealed(content):
+        # A later format may be sealed in another way.
+        for version in re.findall(rb'{"format_version": (\d{1,9}),', content)[-1:]:
+            _check_version(int(version), path)
+        raise _damaged(path, "its contents do not match their checksum")
+    else:
+        frame, metadata = format_1.parse(content)
     if METADATA_KEY not in metadata:
         return macro_output.read(frame)
-    try:
-        description = json.loads(metadata[METADATA_KEY])
-        if description["format_version"] > FORMAT_VERSION:
-            raise BlockfxError(
-                f"{path} has format version {description['format_version']}, newer than this release reads "
-                f"({FORMAT_VERSION}). Upgrade polars-blockfx."
-            )
-        table = _table(frame, description)
-        intact = _digest(table) == description["sha256"]
-    except BlockfxError:
-        raise
-    except (LookupError, TypeError, ValueError, pl.exceptions.PolarsError) as error:
-        raise _damaged(path, "its contents do not match its description") from error
-    if not intact:
-        raise _damaged(path, "its numbers do not match their checksum")
+    description = json.loads(metadata[METADATA_KEY])
+    _check_version(description["format_version"], path)
+    if not intact and description["format_version"] != 1:
+        raise _damaged(path, "its checksum is missing")
+    table = _table(frame, description)
+    if not intact and (problem := format_1.problem(table, frame.columns, description)):
+        raise _damaged(path, problem)
     return table
+
+
+def _check_version(version: int, path: str | os.PathLike[str]) -> None:
+    if version > FORMAT_VERSION:
+        raise BlockfxError(
+            f"{path} has format version {version}, newer than this release reads ({FORMAT_VERSION}). Upgrade "
+            "polars-blockfx."
+        )
 
 
 def _damaged(path: str | os.PathLike[str], cause: str) -> BlockfxError:

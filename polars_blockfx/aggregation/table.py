@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
@@ -16,6 +17,8 @@ from polars_blockfx.base.packed import pairs, positions
 
 OUTCOME = "o"
 THREADED_ROWS = 200_000
+
+Faults = NDArray[np.object_]
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,10 @@ class CellTable:
     left_out: IntArray  # (cells,), rows that lack the outcome, a factor or a block
     mean: FloatArray  # (W, cells)
     products: FloatArray  # (T, cells), centred sums of products, packed
+    # (cells,), why an entry's mean and products could not be computed and are zero, or None. None if all could be.
+    faults: Faults | None = None
+    # The order in which the source lists a factor's levels without declaring it. It decides nothing.
+    listed: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
     def key(self, name: str) -> pl.Series:
         return self.keys[self.spec.key(name)]
@@ -64,6 +71,7 @@ class CellTable:
             left_out=self.left_out[rows],
             mean=_gather(self.mean, rows),
             products=_gather(self.products, rows),
+            faults=None if self.faults is None else _if_any(self.faults[rows]),
         )
 
     def of_outcomes(self, outcomes: Sequence[str]) -> "CellTable":
@@ -79,6 +87,10 @@ class CellTable:
 
     def cell_numbers(self) -> IntArray:
         return number_rows(self.keys.iter_columns(), np.zeros(self.keys.height, dtype=np.int64))
+
+
+def _if_any(faults: Faults) -> Faults | None:
+    return faults if faults.astype(bool).any() else None
 
 
 def _gather(values: FloatArray, rows: IntArray) -> FloatArray:
@@ -138,7 +150,7 @@ def pool(table: CellTable) -> CellTable:
         np.bincount(cell, own + table.count * apart[row] * apart[column])
         for own, row, column in zip(table.products, *pairs(len(mean)), strict=True)
     ]
-    return replace(
+    pooled = replace(
         table,
         keys=table.keys[one_row_each(cell)],
         count=np.bincount(cell, table.count).astype(np.int64),
@@ -146,6 +158,12 @@ def pool(table: CellTable) -> CellTable:
         mean=mean,
         products=np.array(products, dtype=np.float64),
     )
+    if table.faults is None:
+        return pooled
+    faulty, faults = np.flatnonzero(table.faults.astype(bool)), np.full(pooled.count.size, None)
+    faults[cell[faulty]] = table.faults[faulty]
+    pooled.mean[:, cell[faulty]] = pooled.products[:, cell[faulty]] = 0
+    return replace(pooled, faults=faults)
 
 
 def with_features(table: CellTable, features: Sequence[Feature]) -> CellTable:

@@ -2,9 +2,10 @@
 
 import os
 import shutil
+import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from polars_blockfx.base.errors import BlockfxError
@@ -18,11 +19,15 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         raise BlockfxError(f"Cannot write {path}: it is not a regular file. Give the name of a file.")
     scratch = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        scratch.touch()
+        # Until it is whole, what replaces a file is its owner's alone. A new file has the usual permissions throughout.
+        scratch.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
         if target.exists():
+            if sys.platform != "win32":
+                with suppress(OSError):  # The old permissions are meant for the old group.
+                    os.chown(scratch, -1, target.stat().st_gid)
             shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:

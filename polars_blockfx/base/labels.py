@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from datetime import timezone
 from decimal import Decimal
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -136,11 +138,37 @@ def one_row_each(codes: IntArray) -> IntArray:
 
 
 def numbered_values(column: pl.Series) -> tuple[IntArray, list[Any]]:
-    """Each row's number, and the distinct values that those stand for."""
+    """Each row's number, and the distinct values that those stand for, which compare as they do in the column."""
     codes = number_rows([column], np.zeros(column.len(), dtype=np.int64))
     first = one_row_each(codes)
     # A gather is a query, which costs more than a few look-ups.
-    return codes, column.gather(first).to_list() if first.size > 16 else [column[row] for row in first.tolist()]
+    values = column.gather(first).to_list() if first.size > 16 else [column[row] for row in first.tolist()]
+    if column.dtype.is_temporal() and not _ascending(values):
+        # Python compares times of one zone by the clock, on which an hour repeats when daylight saving ends.
+        if getattr(column.dtype, "time_zone", None):
+            values = [value and value.replace(tzinfo=timezone(value.utcoffset())) for value in values]
+        if not _ascending(values):
+            texts = column.gather(first).dt.to_string("iso")
+            values = [text and _FineTime(text, rank) for rank, text in enumerate(texts)]
+    return codes, values
+
+
+def _ascending(values: Sequence[Any]) -> bool:
+    return all(one < other for one, other in pairwise(value for value in values if value is not None))
+
+
+class _FineTime(str):
+    """A time with nanoseconds, which Python's own types lack: its text, sorted by time."""
+
+    rank: int
+
+    def __new__(cls, text: str, rank: int = 0) -> "_FineTime":
+        self = super().__new__(cls, text)
+        self.rank = rank
+        return self
+
+    def __lt__(self, other: str) -> bool:
+        return self.rank < other.rank if isinstance(other, _FineTime) else super().__lt__(other)
 
 
 def frame_of(theirs: Sequence[pl.Series], ours: Mapping[str, Any]) -> pl.DataFrame:

@@ -1,13 +1,22 @@
 """The stated limits, and the refusals that keep a mistaken column from exhausting memory."""
 
 import math
+import os
+import sys
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 from polars_blockfx.base.errors import BlockfxError, listed
 
 MAX_ARMS = 4096
 MAX_COVARIATE_COLUMNS = 512
 MAX_MOMENT_VALUES = 250_000_000
+# Bytes at the peak of a job: for each number in the moments, for each cell besides, and for each cell of an assignment.
+VALUE_BYTES = 32
+CELL_BYTES = 100
+ASSIGNED_CELL_BYTES = 88
 # Degrees of freedom take the outcome's fourth power, which must stay within the range of a float.
 OUTCOME_SIZES = (1e-50, 1e50)
 
@@ -43,11 +52,66 @@ def check_covariate_columns(columns: Mapping[str, int]) -> None:
         )
 
 
+def memory() -> float:
+    """The bytes that a job may use: the machine's or the container's, or most of what the process is limited to."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([_installed_memory(), *(0.75 * cap for cap in caps if cap > 0)])
+
+
+@cache
+def _installed_memory() -> float:
+    sizes = [math.inf]
+    with suppress(OSError, ValueError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path("/sys/fs/cgroup", limit).read_text()))
+    return min(size for size in sizes if size > 0)
+
+
+def _values(width: int) -> int:
+    return (width + 1) * (width + 2) // 2
+
+
+def _cell_bytes(width: int) -> int:
+    return CELL_BYTES + VALUE_BYTES * _values(width)
+
+
+def most_cells(width: int) -> int:
+    """How many cells `check_moment_size` allows."""
+    return int(min(MAX_MOMENT_VALUES / _values(width), memory() / _cell_bytes(width)))
+
+
 def check_moment_size(cells: int, width: int) -> None:
-    """Refuse moments of `width` columns (the outcome and the covariates) that would not fit in memory."""
-    values = cells * (width + 1) * (width + 2) // 2
-    if values > MAX_MOMENT_VALUES:
+    """Refuse moments of `width` columns (the outcome and the covariates) that would not fit in memory.
+
+    A cell counts once for each outcome.
+    """
+    if cells <= most_cells(width):
+        return
+    values = cells * _values(width)
+    excess = (
+        f"hold {values:,} numbers; the limit is {MAX_MOMENT_VALUES:,}"
+        if values > MAX_MOMENT_VALUES
+        else _shortage(cells * _cell_bytes(width))
+    )
+    raise BlockfxError(
+        f"The moments of about {cells:,} cells, over all outcomes, and {width - 1} covariate columns would {excess}. "
+        "Use fewer covariates or coarser blocks, or take a few groups or outcomes at a time."
+    )
+
+
+def check_assignment_size(blocks: int, arms: int) -> None:
+    if (needed := blocks * arms * ASSIGNED_CELL_BYTES) > memory():
         raise BlockfxError(
-            f"The moments of {cells:,} cells and {width - 1} covariate columns would hold {values:,} numbers; the "
-            f"limit is {MAX_MOMENT_VALUES:,}. Use fewer covariates or coarser blocks, or take a few groups at a time."
+            f"Assigning {arms:,} arms in each of {blocks:,} blocks would {_shortage(needed)}. An identifier cannot be "
+            "a block: pass it as `id`. Otherwise use coarser blocks or fewer factors."
         )
+
+
+def _shortage(needed: int) -> str:
+    return f"need about {needed / 1e9:,.1f} GB of memory, and there is room for {memory() / 1e9:,.1f} GB"

@@ -1,9 +1,13 @@
 """What every user of a DuckDB relation needs: its types in Polars, and its NaN as null."""
 
 import re
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import polars as pl
 from duckdb import DuckDBPyRelation
+
+TIME_WITH_ZONE = "TIME WITH TIME ZONE"
 
 
 def enum_levels(sql_type: str) -> tuple[str, ...] | None:
@@ -13,22 +17,53 @@ def enum_levels(sql_type: str) -> tuple[str, ...] | None:
     return tuple(level.replace("''", "'") for level in re.findall(r"'((?:[^']|'')*)'", sql_type))
 
 
-def to_polars(relation: DuckDBPyRelation) -> pl.DataFrame:
-    """A relation's rows, with each ENUM as an Enum and each INTERVAL, which Polars cannot import, as a Duration."""
-    intervals = [str(sql_type) == "INTERVAL" for sql_type in relation.types]
-    if any(intervals):
-        columns = (f"CAST(epoch(#{at}) * 1e6 AS BIGINT)" if it else f"#{at}" for at, it in enumerate(intervals, 1))
-        plain = to_polars(relation.project(", ".join(f"{column} AS c{at}" for at, column in enumerate(columns))))
-        parts = zip(plain.iter_columns(), intervals, relation.columns, strict=True)
-        return pl.DataFrame([(own.cast(pl.Duration("us")) if it else own).alias(name) for own, it, name in parts])
-    frame = relation.pl()
-    orders = [enum_levels(str(sql_type)) for sql_type in relation.types]
-    return pl.DataFrame(
-        [
-            column if order is None else column.cast(pl.String).cast(pl.Enum(order))
-            for column, order in zip(frame.iter_columns(), orders, strict=True)
-        ]
-    )
+def by_position(relation: DuckDBPyRelation) -> DuckDBPyRelation:
+    """The relation with its columns named c0, c1, ..."""
+    # In a join, #n counts the columns of both sides, also a shared one that the result has once.
+    return relation.project("*").project(", ".join(f"#{at + 1} AS c{at}" for at in range(len(relation.columns))))
+
+
+def microseconds(interval: str) -> str:
+    return f"CAST(epoch({interval}) * 1e6 AS BIGINT)"
+
+
+def to_polars(
+    relation: DuckDBPyRelation,
+    names: Sequence[str] | None = None,
+    from_arrow: Callable[[Any], pl.DataFrame] = pl.DataFrame,
+) -> pl.DataFrame:
+    """A relation's rows, with each ENUM as an Enum and each INTERVAL, which Polars cannot import, as a Duration.
+
+    Arrow would drop the offset of a TIMETZ, so one with several offsets is text. A repeated name gains a number.
+    """
+    types, names = [str(sql_type) for sql_type in relation.types], relation.columns if names is None else names
+    casts = {"INTERVAL": microseconds("{}"), TIME_WITH_ZONE: "CAST({} AS VARCHAR)"}
+    if casts.keys() & types or len({name.lower() for name in relation.columns}) < len(types):
+        columns = (f"{casts.get(sql_type, '{}').format(f'c{at}')} AS c{at}" for at, sql_type in enumerate(types))
+        relation = by_position(relation).project(", ".join(columns))
+    parts = zip(from_arrow(relation.to_arrow_table()).iter_columns(), types, _distinct(names), strict=True)
+    return pl.DataFrame([_typed(column.alias(""), sql_type).alias(name) for column, sql_type, name in parts])
+
+
+def _typed(column: pl.Series, sql_type: str) -> pl.Series:
+    if sql_type == "INTERVAL":
+        return column.cast(pl.Duration("us"))
+    if sql_type == TIME_WITH_ZONE and column.str.extract("([-+].*)").drop_nulls().n_unique() <= 1:
+        times = column.str.extract("([^-+]*)").str.to_time("%H:%M:%S%.f", strict=False)
+        return times if times.null_count() == column.null_count() else column
+    order = enum_levels(sql_type)
+    return column if order is None else column.cast(pl.String).cast(pl.Enum(order))
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    found: dict[str, None] = {}
+    for name in names:
+        new, number = name, 0
+        while new in found or (number and new in names):
+            number += 1
+            new = f"{name}_{number}"
+        found[new] = None
+    return list(found)
 
 
 def without_nan(column: str) -> str:

@@ -10,6 +10,7 @@ import polars as pl
 
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.analysis.factorial import Factorial
+from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import FloatArray, IntArray
 from polars_blockfx.base.errors import BlockfxError, counted, warn
 from polars_blockfx.base.labels import label, named, number_rows, one_row_each, warn_of_similar_labels
@@ -43,6 +44,7 @@ class Scheme:
         self.blocks = [columns[name].gather(one_row_each(block)).alias(name) for name in spec.blocks]
         self.units, self.factorial, self.block = units, factorial, block[self.order]
         size = np.bincount(block)
+        limits.check_assignment_size(size.size, factorial.arms)
         # Rounded, so that a third of 9 is exactly 3.
         self.expected: FloatArray = np.round(size[:, None] * block_shares(shares, factorial, self.blocks, size.size), 9)
 

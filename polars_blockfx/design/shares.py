@@ -1,6 +1,7 @@
 """The design that a caller asks for: factors with their levels, and each arm's share of each block."""
 
 from collections.abc import Mapping, Sequence
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from polars_blockfx.analysis.options import is_ordered
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import FloatArray, kronecker
 from polars_blockfx.base.errors import BlockfxError, listed
-from polars_blockfx.base.labels import label, named
+from polars_blockfx.base.labels import label, named, numbered_values
 
 Factors = str | Sequence[str] | Mapping[str, Sequence[Any]]
 Shares = Sequence[float] | Mapping[Any, Any]
@@ -39,6 +40,8 @@ def planned_factorial(factors: Factors) -> Factorial:
             raise BlockfxError(
                 f"Factor {name!r} needs a list of two or more different levels of one type; got {given!r}."
             )
+        if isinstance(own[0], date | timedelta) and pl.Series(own).n_unique() < len(own):
+            raise BlockfxError(f"Factor {name!r} has levels less than a microsecond apart. Give them as text.")
         levels.append(own)
     limits.check_arms(dict(zip(names, map(len, levels), strict=True)))
     return Factorial(tuple(names), tuple(levels))
@@ -58,7 +61,8 @@ def block_shares(shares: Shares | None, factorial: Factorial, blocks: Sequence[p
         )
     given = {tuple(map(label, key if isinstance(key, tuple) else (key,))): own for key, own in shares.items()}
     rows = []
-    for block in zip(*blocks, strict=True):
+    numbered = [numbered_values(column.alias("")) for column in blocks]
+    for block in zip(*([values[code] for code in codes] for codes, values in numbered), strict=True):
         if (key := tuple(map(label, block))) not in given:
             raise BlockfxError(f"shares has no entry for block {named((c.name for c in blocks), block)}. Add one.")
         rows.append(_arm_shares(given[key], factorial))

@@ -1,5 +1,6 @@
 """Altair charts. The user's names and labels are only ever data or titles, never field names or expressions."""
 
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
@@ -25,6 +26,8 @@ WIDTH = 440
 LABEL_WIDTH = 320
 LABEL_CHARACTERS = 52
 PANELS_ACROSS = 3
+# Characters that XML forbids, at which the renderer aborts the process, and line breaks that end a string in Vega.
+UNDRAWABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
 
 
 def require_extra() -> Any:
@@ -139,7 +142,7 @@ def plot_balance(table: pl.DataFrame) -> "Chart":
     alt = require_extra()
     _check(table, ("covariate", "term", "standardized"), "balance")
     rows = table["covariate", "term", "standardized"].drop_nulls().with_row_index("order")
-    lines = [textwrap.wrap(name, LABEL_CHARACTERS) for name in rows["covariate"]]
+    lines = [textwrap.wrap(_drawable(name), LABEL_CHARACTERS) for name in rows["covariate"]]
     rows = rows.with_columns(covariate=pl.Series(["\n".join(each) for each in lines]))
     step = 10 + 12 * max(map(len, lines))
     terms = rows["term"].unique(maintain_order=True).to_list()
@@ -261,10 +264,27 @@ def _panels(alt: Any, chart: Any, across: int = 2) -> Any:
     return chart.facet(alt.Facet("panel:N", sort=_in_order(alt), title=None, header=header), columns=across)
 
 
+def _drawable(part: Any) -> Any:
+    """A part of a chart, with each character that cannot be drawn written as its escape, so that labels stay apart."""
+    if isinstance(part, str):
+        return UNDRAWABLE.sub(lambda found: ascii(found[0])[1:-1], part)
+    if isinstance(part, list | tuple):
+        return [_drawable(each) for each in part]
+    if isinstance(part, dict):
+        return {key: _drawable(each) for key, each in part.items()}
+    if hasattr(part, "_kwds"):
+        part = part.copy(deep=False)
+        for name, each in list(part._kwds.items()):
+            part[name] = _drawable(each)
+    return part
+
+
 def _styled(chart: Any) -> "Chart":
+    """Every chart ends here, so no text of the user's escapes `_drawable`."""
     styled: Chart = (
         # Descriptions for screen readers would put titles, unescaped, into a Vega expression.
-        chart.configure_mark(aria=False)
+        _drawable(chart)
+        .configure_mark(aria=False)
         .configure_view(stroke=None)
         .configure_axis(labelFontSize=11, titleFontSize=12, titleFontWeight="normal", gridColor="#ececec", tickCount=6)
         .configure_legend(labelFontSize=11, titleFontSize=12)

@@ -124,6 +124,12 @@ def by_partitions(frame, columns):
     return bfx.compare(sum(bfx.moments(part, **columns) for part in [*ordered.iter_slices(31), frame.clear()]))
 
 
+def stream_of(frame):
+    if not hasattr(pl, "scan_arrow_c_stream"):
+        pytest.skip("this Polars cannot scan a stream")
+    return pl.scan_arrow_c_stream(frame.to_arrow().to_reader(50))
+
+
 def as_spark(spark, frame):
     """Through a Parquet-like route that keeps NaN and null apart, and naive times naive."""
     from pyspark.sql.pandas.types import from_arrow_schema
@@ -132,7 +138,27 @@ def as_spark(spark, frame):
     return spark.createDataFrame(table, from_arrow_schema(table.schema, prefer_timestamp_ntz=True)).repartition(3)
 
 
+def halves(frame):
+    """The columns in two frames that share an ID, the second in another order of rows."""
+    columns, ids = frame.get_columns(), pl.Series("id", np.arange(frame.height))
+    return pl.DataFrame([ids, *columns[:2]]), pl.DataFrame([ids, *columns[2:]]).reverse()
+
+
+def by_duckdb_join(frame, columns):
+    connection = connect()
+    left, right = (connection.from_arrow(half.to_arrow()) for half in halves(frame))
+    return bfx.compare(left.join(right, "id"), **columns)
+
+
+def by_polars_join(frame, columns):
+    left, right = (half.lazy() for half in halves(frame))
+    return bfx.compare(left.join(right, "id"), **columns)
+
+
 ENGINES = {
+    "duckdb join": by_duckdb_join,
+    "polars join": by_polars_join,
+    "polars stream": lambda frame, columns: bfx.compare(stream_of(frame), **columns),
     "polars lazy": lambda frame, columns: frame.lazy().blockfx.compare(**columns).collect(),
     "pyarrow": lambda frame, columns: bfx.compare(frame.to_arrow(), **columns),
     "arrow stream": lambda frame, columns: bfx.compare(frame.to_arrow().to_reader(50), **columns),

@@ -27,14 +27,14 @@ def counting(frame):
     return register_io_source(source, schema=frame.schema), scans
 
 
-@pytest.mark.parametrize(("cell", "reads"), [(10, 1), (2000, 2)], ids=["the glance is all", "a glance and one scan"])
-def test_a_lazy_result_reads_nothing_until_collected_and_then_aggregates_once(cell, reads):
+@pytest.mark.parametrize("cell", [10, 2000], ids=["within a glance", "beyond it"])
+def test_a_lazy_result_reads_nothing_until_collected_and_then_aggregates_once(cell):
     lazy, scans = counting(experiment(sizes=(cell, cell)).frame.with_columns(z=pl.col("y") ** 2))
     result = lazy.blockfx.compare(**DATA.columns | {"outcome": ["y", "z"]}).filter(term="a")
     assert result.collect_schema().names()[0] == "outcome"
     assert scans == []
     assert result.collect().height == 10
-    assert len(scans) == reads
+    assert len(scans) == 1
 
 
 def test_a_lazy_call_reports_bad_arguments_at_once_and_bad_data_at_collect():

@@ -1,0 +1,91 @@
+"""Moments files of format 1, whose checksum covers only the numbers. The rest is checked against what it repeats."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.aggregation.merge import undeclared
+from polars_blockfx.aggregation.table import OUTCOME, CellTable, in_order
+
+FIELDS = {"format_version", "written_by", "spec", "features", "levels", "sha256"}
+KINDS = ({"number"}, {"seconds"}, {"level"}, set())
+
+
+def parse(content: bytes) -> tuple[pl.DataFrame, dict[str, str]]:
+    """The rows and metadata of a Parquet file that may be damaged. Arrow raises errors where Polars would abort."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(pa.BufferReader(content))
+    except pa.ArrowNotImplementedError as error:
+        if "more than 64 bits" not in str(error):
+            raise
+        return pl.read_parquet(content), pl.read_parquet_metadata(content)
+    table = file.read(use_threads=False)
+    table.validate(full=True)
+    metadata = {key.decode(): value.decode() for key, value in (file.metadata.metadata or {}).items()}
+    if (file.metadata.created_by or "").startswith("Polars") and "sha256" in "".join(metadata.values()):
+        _check_extremes(table, file.metadata)
+    frame = pl.from_arrow(table)
+    assert isinstance(frame, pl.DataFrame)
+    return frame, metadata
+
+
+def _check_extremes(table: Any, footer: Any) -> None:
+    """The footer repeats the least and greatest value of each column: both labels, for a factor of two levels."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    start = 0
+    for index in range(footer.num_row_groups):
+        group = footer.row_group(index)
+        rows = table.slice(start, group.num_rows)
+        start += group.num_rows
+        # Only keys: they come first, and the lists that follow have their checksum.
+        keys = [column for column in rows.columns if not pa.types.is_nested(column.type)]
+        for place, column in enumerate(keys):
+            if pa.types.is_dictionary(column.type):
+                column = pl.Series(column).cast(pl.String).to_arrow(compat_level=pl.CompatLevel.oldest())
+            again = pa.BufferOutputStream()
+            pq.write_table(pa.table({"key": column}), again, row_group_size=max(len(column), 1))
+            found = pq.read_metadata(pa.BufferReader(again.getvalue())).row_group(0).column(0)
+            stated = group.column(place)
+            if found.physical_type == stated.physical_type and not _agree(stated.statistics, found.statistics):
+                raise ValueError("its labels do not match their summary")
+
+
+def _agree(stated: Any, found: Any) -> bool:
+    if stated is None or found is None or not (stated.has_min_max and found.has_min_max):
+        return True
+    ends = ((stated.min_raw, found.min_raw), (stated.max_raw, found.max_raw))
+    # Long text is summarized by its start.
+    return all(
+        one == other or (isinstance(other, bytes) and len(other) > 60 and one[:56] == other[:56]) for one, other in ends
+    )
+
+
+def problem(table: CellTable, names: list[str], description: dict[str, Any]) -> str | None:
+    """What shows a file to be damaged, if anything does. `names` are its columns."""
+    digest = hashlib.sha256()
+    for values, dtype in ((table.count, "<i8"), (table.left_out, "<i8"), (table.mean, "<f8"), (table.products, "<f8")):
+        digest.update(np.ascontiguousarray(values, dtype=dtype).tobytes())
+    if digest.hexdigest() != description["sha256"]:
+        return "its numbers do not match their checksum"
+    spec, outcome = table.spec, table.keys[OUTCOME]
+    kinds = ({one.kind for one in table.features if one.covariate == name} - {"missing"} for name in spec.covariates)
+    agrees = (
+        description.keys() == FIELDS
+        and tuple(names[: len(spec.keys)]) == spec.keys
+        and table.features == in_order(spec, set(table.features))
+        and all(own in KINDS for own in kinds)
+        and table.declared.keys() <= set(spec.factors)
+        and not undeclared(table)
+        and not outcome.has_nulls()
+        and outcome.n_unique() in (0, len(spec.outcomes))
+        # Each cell was written once, in order.
+        and np.array_equal(table.cell_numbers(), np.arange(table.count.size))
+    )
+    return None if agrees else "its labels do not match its description"
