@@ -150,6 +150,6 @@ class Engine(Protocol):
         """
 
     def count_cells(self) -> tuple[int, int]:
-        """The number of distinct rows of the keys, which may be a few percent low, and of rows."""
+        """The number of distinct rows of the keys, which may be a fifth too low, and of rows."""
 
     def sums(self, plan: Plan) -> Sums: ...

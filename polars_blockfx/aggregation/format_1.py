@@ -10,7 +10,7 @@ from polars_blockfx.aggregation.merge import undeclared
 from polars_blockfx.aggregation.table import OUTCOME, CellTable, in_order
 
 FIELDS = {"format_version", "written_by", "spec", "features", "levels", "sha256"}
-KINDS = ({"number"}, {"seconds"}, {"level"}, set())
+KINDS: tuple[set[str], ...] = ({"number"}, {"seconds"}, {"level"}, set())
 
 
 def parse(content: bytes) -> tuple[pl.DataFrame, dict[str, str]]:

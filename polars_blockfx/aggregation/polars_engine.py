@@ -82,10 +82,10 @@ class PolarsEngine:
         return frame.with_columns(numbers.fill_nan(None)).select(summaries).collect(engine=engine).row(0, named=True)
 
     def count_cells(self) -> tuple[int, int]:
-        # An exact count of too many cells would itself run out of memory. The sketch errs by about 1%.
+        # An exact count of too many cells would itself run out of memory. The sketch errs by a few percent.
         counts = self.frame.select(cells=self._cell().approx_n_unique(), rows=pl.len())
         cells, rows = counts.collect(engine="streaming").row(0)
-        return math.ceil(0.97 * cells), rows
+        return math.ceil(0.9 * cells), rows
 
     def _cell(self) -> pl.Expr:
         return pl.struct(list(self.inputs.keys)).hash()

@@ -40,7 +40,9 @@ def planned_factorial(factors: Factors) -> Factorial:
             raise BlockfxError(
                 f"Factor {name!r} needs a list of two or more different levels of one type; got {given!r}."
             )
-        if isinstance(own[0], date | timedelta) and pl.Series(own).n_unique() < len(own):
+        if isinstance(own[0], date | timedelta | np.datetime64 | np.timedelta64) and pl.Series(own).n_unique() < len(
+            own
+        ):
             raise BlockfxError(f"Factor {name!r} has levels less than a microsecond apart. Give them as text.")
         levels.append(own)
     limits.check_arms(dict(zip(names, map(len, levels), strict=True)))

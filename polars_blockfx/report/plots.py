@@ -241,7 +241,7 @@ def _rows(alt: Any, field: str) -> Any:
 def _colour(alt: Any, names: Sequence[str], title: str, legend: bool, field: str = "method") -> Any:
     """A method keeps its colour from chart to chart."""
     if set(names) <= set(METHODS) and len(names) > 1:
-        colours = [COLOURS[METHODS.index(name)] for name in names]
+        colours = [COLOURS[list(METHODS).index(name)] for name in names]
     else:
         colours = [*COLOURS[1:], COLOURS[0]]
     scale = (
