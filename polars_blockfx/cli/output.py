@@ -1,28 +1,39 @@
 """Writing a command's result: for a terminal, or in full precision for a pipeline."""
 
+import datetime
 import io
+import math
 import os
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from polars_blockfx.base.atomic import replacing
-from polars_blockfx.base.errors import BlockfxError, counted, first_line
+from polars_blockfx.base.errors import BlockfxError, counted, first_line, missing_extra
 from polars_blockfx.cli.messages import say
-from polars_blockfx.files.file import File
+from polars_blockfx.files.file import FORMULA, File
 from polars_blockfx.files.formats import matching, would_match
 from polars_blockfx.report.display import Sheet, plain_sheet
 from polars_blockfx.report.terminal import as_text
 
-SUFFIXES = {".csv": "csv", ".json": "json", ".parquet": "parquet", ".txt": "table"}
-# What a spreadsheet would evaluate. A lone sign is only text to it, and a signed number only a number.
-FORMULA = r"^(\s*[=@]|[\t\r]|\s*[-+].)"
-HARMLESS = r"^\s*[-+][\d.,]+([eE][-+]?\d+)?\s*$"
+FORMATS = ("table", "csv", "json", "parquet", "xlsx")
+SUFFIXES = {".csv": "csv", ".tsv": "csv", ".json": "json", ".parquet": "parquet", ".xlsx": "xlsx", ".txt": "table"}
+BINARY = {"parquet": "Parquet", "xlsx": "A workbook"}
+# These promise a format that no table is written in.
+FOREIGN = (
+    *(".xls", ".xlsm", ".xlsb", ".ods", ".html", ".htm", ".xml", ".pdf", ".doc", ".docx", ".rtf", ".png", ".svg"),
+    *(".gz", ".bz2", ".xz", ".zst", ".zip", ".ndjson", ".jsonl", ".arrow", ".arrows", ".feather", ".ipc", ".avro"),
+    *(".orc", ".duckdb", ".db", ".sqlite", ".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt", ".rds", ".rdata"),
+)
+# To a spreadsheet a lone sign is only text, and a signed number only a number.
+HARMLESS = r"^ *[-+]([\d.,]+([eE][-+]?\d+)?\s*)?$"
+SHEET_ROWS, SHEET_COLUMNS, CELL_LENGTH = 1_048_576, 16_384, 32_767
 
 
 @dataclass(frozen=True)
@@ -39,20 +50,22 @@ class Destination:
         if path is not None:
             check_output(path, inputs)
             chosen = chosen or SUFFIXES.get(Path(path).suffix.lower())
-            if chosen is None:
-                raise BlockfxError(
-                    f"Cannot tell the format of {path}. End it in {', '.join(SUFFIXES)}, or pass --format."
-                )
-        if chosen == "parquet" and path is None and sys.stdout.isatty():
-            raise BlockfxError("Parquet is not text. Write it to a file with --output.")
+            check_suffix(path, chosen)
+        if chosen in BINARY and path is None and sys.stdout.isatty():
+            raise BlockfxError(f"{BINARY[chosen]} is not text. Write it to a file with --output.")
+        if chosen == "xlsx":
+            _xlsxwriter()
         return cls(path, chosen or default)
 
     def write(self, table: pl.DataFrame, sheets: Callable[[pl.DataFrame], Sequence[Sheet]] | None = None) -> None:
         if self.format == "table":
             self.write_sheets(sheets(table) if sheets else [plain_sheet(table)])
             return
+        delimiter = "\t" if (self.path or "").lower().endswith(".tsv") else self.delimiter
+        if self.delimiter == ";" != delimiter:
+            say("warning", "the input's semicolons hinted at decimal commas; to read this file, pass --decimal")
         try:
-            writers = {"csv": lambda table: _csv(table, self.delimiter), "json": _json, "parquet": _parquet}
+            writers = {"csv": lambda table: _csv(table, delimiter), "json": _json, "parquet": _parquet, "xlsx": _xlsx}
             content = writers[self.format](table)
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
             raise BlockfxError(f"Cannot write {self.format}: {first_line(error)}. Use --format parquet.") from error
@@ -64,6 +77,18 @@ class Destination:
         write_bytes(
             self.path, text.encode("utf-8" if self.path else sys.stdout.encoding or "utf-8", "backslashreplace")
         )
+
+
+def check_suffix(path: str, format: str | None) -> None:
+    """Refuse to write one format under the suffix of another. Any text may end in .txt."""
+    suffix = Path(path).suffix.lower()
+    if format is None or suffix in FOREIGN:
+        other = "" if suffix in FOREIGN else ", or pass --format"
+        cause = f"Cannot write a {suffix} file such as" if suffix in FOREIGN else "Cannot tell the format of"
+        raise BlockfxError(f"{cause} {path}. End it in {', '.join(SUFFIXES)}{other}.")
+    if SUFFIXES.get(suffix, format) != format and (suffix != ".txt" or format in BINARY):
+        own = next(each for each, name in SUFFIXES.items() if name == format)
+        raise BlockfxError(f"{path} would hold {format}, which its name does not say. End it in {own}.")
 
 
 def check_output(path: str, inputs: Iterable[str | File]) -> None:
@@ -98,11 +123,19 @@ def write_bytes(path: str | None, content: bytes) -> None:
             scratch.write_bytes(content)
 
 
+def _in_seconds(table: pl.DataFrame) -> pl.DataFrame:
+    """Neither CSV nor a workbook has a type for a length of time."""
+    spans = [column for column in table if column.dtype == pl.Duration]
+    for column in spans:
+        say("note", f"column {column.name!r} is written in seconds")
+    return table.with_columns(column.dt.total_microseconds() / 1e6 for column in spans)
+
+
 def _defused(column: pl.Series) -> pl.Series:
     if not isinstance(column.dtype, pl.String | pl.Categorical | pl.Enum):
         return column
     text = column.cast(pl.String).alias("")
-    risky = (text.str.contains(FORMULA) & ~text.str.contains(HARMLESS)).fill_null(False)
+    risky = (text.str.contains(f"^{FORMULA}") & ~text.str.contains(HARMLESS)).fill_null(False)
     if risky.any():
         where = f"column {column.name!r}" if column.name else "the header"
         say("note", f"{counted(int(risky.sum()), 'value')} in {where} got a leading ' so that no spreadsheet runs it")
@@ -111,13 +144,57 @@ def _defused(column: pl.Series) -> pl.Series:
 
 def _csv(table: pl.DataFrame, delimiter: str) -> bytes:
     names = _defused(pl.Series(table.columns, dtype=pl.String))
-    safe = pl.DataFrame([_defused(column).alias(name) for column, name in zip(table, names, strict=True)])
+    safe = pl.DataFrame([_defused(column).alias(name) for column, name in zip(_in_seconds(table), names, strict=True)])
     return safe.write_csv(separator=delimiter).encode()
 
 
 def _json(table: pl.DataFrame) -> bytes:
     """JSON has no infinity: an infinite `df` is null."""
     return table.write_json().encode() + b"\n"
+
+
+def _xlsxwriter() -> Any:
+    try:
+        import xlsxwriter  # type: ignore[import-untyped, unused-ignore]
+    except ImportError as error:
+        raise missing_extra("Writing a workbook", "files") from error
+    return xlsxwriter
+
+
+def _xlsx(table: pl.DataFrame) -> bytes:
+    """Each cell is written by its type, so that no text becomes a formula, a link or a number."""
+    if table.height >= SHEET_ROWS or table.width > SHEET_COLUMNS:
+        raise BlockfxError(f"A worksheet cannot hold {table.height:,} rows by {table.width:,}. Use --format parquet.")
+    with _xlsxwriter().Workbook(buffer := io.BytesIO(), {"in_memory": True}) as book:
+        sheet = book.add_worksheet()
+        layouts = {datetime.date: "yyyy-mm-dd", datetime.datetime: "yyyy-mm-dd hh:mm:ss", datetime.time: "hh:mm:ss"}
+        styles = {kind: book.add_format({"num_format": layout}) for kind, layout in layouts.items()}
+        for at, column in enumerate(_in_seconds(table)):
+            if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
+                raise BlockfxError(f"A workbook cannot hold column {column.name!r}. Use --format parquet.")
+            for row, value in enumerate(map(_cell, [column.name, *column])):
+                if isinstance(value, str) and len(value) > CELL_LENGTH:
+                    raise BlockfxError(f"Column {column.name!r} has a text too long for a cell. Use --format csv.")
+                if isinstance(value, str) and value.startswith("<r>"):  # The writer would take it for its own XML.
+                    sheet.write_rich_string(row, at, value[0], value[1], value[2:])
+                elif isinstance(value, str):
+                    sheet.write_string(row, at, value)
+                elif value is not None:
+                    sheet.write(row, at, value, styles.get(type(value)))
+        sheet.freeze_panes(1, 0)
+        sheet.autofit()
+    return buffer.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    """As text, what a cell would change: infinity, more than 15 digits, a time zone, a date before its calendar."""
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    if isinstance(value, int | Decimal) and len(Decimal(value).as_tuple().digits) > 15:
+        return str(value)
+    if isinstance(value, datetime.date) and (value.year <= 1900 or getattr(value, "tzinfo", None)):
+        return str(value)
+    return value
 
 
 def _parquet(table: pl.DataFrame) -> bytes:

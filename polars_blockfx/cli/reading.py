@@ -1,5 +1,6 @@
 """The flags that say how to read a file, each named after an argument of `File`."""
 
+import re
 from dataclasses import fields
 
 import click
@@ -13,7 +14,20 @@ def _conditions(context: click.Context, flag: click.Parameter, values: tuple[str
 
 
 def _delimiter(context: click.Context, flag: click.Parameter, value: str | None) -> str | None:
-    return "\t" if value in ("tab", "\\t") else value
+    return {"tab": "\t", "\\t": "\t", "space": " "}.get(value or "", value)
+
+
+def _for_outcomes(
+    context: click.Context, flag: click.Parameter, values: tuple[str, ...]
+) -> str | dict[str, str] | None:
+    """One value for every outcome, or one for each of some. A value such as >=50 names no column."""
+    pairs = [re.fullmatch(r"([^=]*[^=<>!])=(.+)", value) for value in values]
+    named = {pair[1].strip(): pair[2].strip() for pair in pairs if pair}
+    if len(values) == 1 and not named:
+        return values[0]
+    if len(named) < len(values):
+        raise click.BadParameter("give one value, or COLUMN=VALUE once for each column.")
+    return named or None
 
 
 file_format = together(
@@ -21,11 +35,14 @@ file_format = together(
     click.option("--sheet", help="The worksheet of a workbook."),
     click.option("--table", help="The table or view of a DuckDB file."),
     click.option("--encoding", help="The encoding of a text file, such as cp1252."),
-    click.option("--delimiter", callback=_delimiter, metavar="CHARACTER", help="The field separator; 'tab' for a tab."),
+    click.option(
+        "--delimiter", callback=_delimiter, metavar="CHARACTER", help="The field separator, or 'tab' or 'space'."
+    ),
+    click.option("--skip-rows", type=int, metavar="N", help="Leave out this many rows under the header."),
     choice("--decimal", (".", ","), "The decimal mark."),
     click.option("--date-format", metavar="PATTERN", help="How dates are written, such as %d/%m/%Y."),
     names("--missing", "More spellings of a missing value, or codes such as -99.", "WORD"),
-    names("--keep", "Spellings of missing, such as NA, that are real labels.", "WORD"),
+    names("--keep", "Spellings of missing, such as NA or -99, that are real values.", "WORD"),
     names("--text", "Columns that hold labels, though they look like numbers."),
     choice(
         "--label-case", ("raise", "merge", "keep"), "What to do with labels that differ only in case. [default: raise]"
@@ -38,6 +55,20 @@ options = together(
         callback=_conditions,
         metavar="SQL",
         help="Use only the rows that meet this condition. Repeatable.",
+    ),
+    click.option(
+        "--success",
+        multiple=True,
+        callback=_for_outcomes,
+        metavar="[COLUMN=]LEVEL",
+        help="The outcome's level that counts as 1.",
+    ),
+    click.option(
+        "--blank",
+        multiple=True,
+        callback=_for_outcomes,
+        metavar="[COLUMN=]VALUE",
+        help="What an empty outcome means: no, yes, a number or missing.",
     ),
     click.option("--arm-column", metavar="COLUMN", help="A column that names each unit's arm, for --derive."),
     named_lists("--derive", "FACTOR=ARM,ARM", "A factor that is 1 in these arms and 0 in the rest. Repeatable."),

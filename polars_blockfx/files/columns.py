@@ -7,7 +7,7 @@ import polars as pl
 from polars_blockfx.base.errors import BlockfxError, counted, listed, warn
 from polars_blockfx.base.labels import warn_of_similar_labels
 from polars_blockfx.files import dates, numbers
-from polars_blockfx.files.file import GUARDED, ROW, File, Role, Table, option
+from polars_blockfx.files.file import COUNT, GUARDED, ROW, File, Role, Table, option
 
 MISSING = ("NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", ".", "#N/A", "<NA>", "\\N")
 MANY = 10
@@ -17,7 +17,7 @@ ANSWERS = TRUTHS | {"yes": True, "no": False, "y": True, "n": False, "t": True, 
 WHOLE_LABEL = r"^(0|-?[1-9]\d{0,17})$"
 FRACTIONAL_LABEL = r"^-?(0|[1-9]\d{0,8})(\.(0|\d{0,5}[1-9]))?$"
 LONG_ID = r"^\d{16,}$"
-NO_TIME_ZONE = r"^[^:]{6,}([ T]\d\d?:\d\d(:\d\d(\.\d{1,6})?)?)?$"
+NO_TIME_ZONE = r"^[^:]{6,}([ T:]\d\d?:\d\d(:\d\d(\.\d{1,6})?)?)?$"
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class TextColumn:
     def trimmed(self) -> pl.Expr:
         # A space before a quoted value keeps the parser from removing the quotes.
         bare = pl.col(self.column).cast(pl.String).str.replace(r'^\s+"(.*)"\s*$', "$1").str.strip_chars()
-        return bare.str.replace(GUARDED, "$1")
+        return bare.str.replace(GUARDED, "$1").str.strip_chars_start()
 
     @property
     def text(self) -> pl.Expr:
@@ -43,7 +43,7 @@ class TextColumn:
         if as_text:
             return self._labels()
         if role == "label" or (role == "filter" and self._count(self._matches(LONG_ID))[0]):
-            return self._numbered_labels()
+            return self._numbered_labels(role)
         if self.file.keep:
             # NA may be a region in one column, and a missing number in the next.
             usual = replace(self, file=replace(self.file, keep=()))
@@ -59,7 +59,7 @@ class TextColumn:
         )
         if padded and role == "covariate" and floats == values:
             warn(f"Column {self.name!r} has leading zeros but was read as numbers. For codes, pass {self._as_text}.")
-        if floats == values and (self._point_is_decimal or (not unsure and self.file.decimal is None)):
+        if floats == values and (self.table.point_is_decimal(self.file) or (not unsure and self.file.decimal is None)):
             return plain
 
         words = text.str.to_lowercase().replace_strict(ANSWERS if role == "outcome" else TRUTHS, default=None)
@@ -67,11 +67,12 @@ class TextColumn:
         if answers == values:
             return words
         if role == "outcome" and 2 * answers > values:
-            raise self._stray(words, "yes or no", role)
+            raise self._stray(words, "yes or no", role, f", or name the level that is 1: {option('success', 'LEVEL')}")
         if role != "outcome" and (2 * dated > values or self._has_given_date_format(values)):
             return self._dates(values, role)
         # Categories may include a few numbers, but not many different ones.
-        (measurements,) = self._count(text.filter(text.str.contains(numbers.MEASURED)).unique())
+        measured = self.table.frame.select(text.filter(text.str.contains(numbers.MEASURED)).n_unique())
+        measurements = measured.collect(engine="streaming").item()
         if role == "outcome" or 2 * max(floats, numeric) > values or (role == "covariate" and measurements >= MANY):
             return self._numbers(values, role)
         return self._labels()
@@ -107,18 +108,13 @@ class TextColumn:
 
     def _clean_numbers(self) -> pl.Expr | None:
         """The common case, without the cost of regular expressions: each cell is empty or a plain number."""
-        if not self._point_is_decimal:
+        if not self.table.point_is_decimal(self.file):
             return None
-        raw = pl.col(self.column)
+        raw = pl.col(self.column).cast(pl.String)
         number = raw.cast(pl.Float64, strict=False)
         padded = raw.str.starts_with("0") & (number >= 1)
         (others,) = self._count(pl.when((number.is_null() & (raw != "")) | padded).then(True))
         return None if others else number
-
-    @property
-    def _point_is_decimal(self) -> bool:
-        """Between semicolons, one column's 0.5 is too little to go on for another's 1.200."""
-        return (self.file.decimal or (self.table.delimiter != ";" and self.table.decimal)) == "."
 
     @property
     def _as_text(self) -> str:
@@ -128,20 +124,29 @@ class TextColumn:
         return pl.when(self.text.str.contains(pattern)).then(True)
 
     def _count(self, *columns: pl.Expr) -> tuple[int, ...]:
-        counts = (column.count().alias(str(index)) for index, column in enumerate(columns))
-        return self.table.frame.select(counts).collect(engine="streaming").row(0)
+        counts = ((pl.col(COUNT) * it.is_not_null()).sum() if self.table.counted else it.count() for it in columns)
+        return (
+            self.table.frame.select(it.alias(str(index)) for index, it in enumerate(counts))
+            .collect(engine="streaming")
+            .row(0)
+        )
 
     def _first(self, condition: pl.Expr) -> str | None:
         """Where the first row that meets the condition is, and what it holds."""
         found = self.table.frame.filter(condition).select(ROW, self.text).head(1).collect(engine="streaming")
         if found.is_empty():
             return None
-        return f"Column {self.name!r} has {found.item(0, 1)!r} in row {found.item(0, 0)} of {self.file}"
+        row, text = found.row(0)
+        if row is None:
+            return f"Column {self.name!r} of {self.file} has {text!r}"
+        return f"Column {self.name!r} has {text!r} in row {row} of {self.file}"
 
     def _stray(self, parsed: pl.Expr, kind: str, role: Role, remedy: str = "") -> BlockfxError:
         failed = self.text.is_not_null() & parsed.is_null()
-        word = self.table.frame.select(self.text.filter(failed).first()).collect().item()
+        word, top = self.table.frame.select(self.text.filter(failed).first(), top=failed.first()).collect().row(0)
         labels = "" if role == "outcome" else f"; if the column holds categories, {self._as_text}"
+        if top and self.table.title_rows is not None:
+            labels += f"; if the row is part of the header, {option('skip_rows', 'N')}"
         return BlockfxError(
             f"{self._first(failed)}, which is not {kind}. Correct it{remedy}. If it means missing, pass "
             f"{option('missing', [word])}{labels}."
@@ -149,19 +154,27 @@ class TextColumn:
 
     def _numbers(self, values: int, role: Role) -> pl.Expr:
         stored = [pl.when(self.text.is_not_null()).then(f"n{self.column[1:]}")] * self.table.numeric_cells
-        readings = {mark: pl.coalesce(*stored, numbers.parse(self.text, mark)) for mark in self.file.decimal or ".,"}
+        text = self.text
+        first = self.table.frame.select(text).drop_nulls().head(MANY).collect(engine="streaming").to_series()
+        signs = first.str.extract(f"({numbers.SIGN})").drop_nulls()
+        if 2 * signs.len() > first.len():
+            # Every number must then have the sign: beside 12%, 0.5 could be a half or half a per cent.
+            codes = text.cast(pl.Float64, strict=False).is_in(self.file.missing_codes())
+            stored, text = [], pl.when(codes).then(text).otherwise(numbers.without_sign(text, signs[0]))
+        readings = {mark: pl.coalesce(*stored, numbers.parse(text, mark)) for mark in self.file.decimal or ".,"}
         counts = dict(zip(readings, self._count(*readings.values()), strict=True))
         fitting = [mark for mark, count in counts.items() if count == values]
         if not fitting:
             mark = max(counts, key=lambda mark: counts[mark])
             if not counts[mark]:
                 remedy = (
-                    "Recode it as numbers, or yes and no"
+                    f"Recode it as numbers, or name the level that counts as 1: {option('success', 'LEVEL')}"
                     if role == "outcome"
                     else f"Remove the units, or pass {self._as_text}"
                 )
                 raise BlockfxError(f"{self._first(self.text.is_not_null())}, which is not a number. {remedy}.")
             kind = "a number" if mark == "." else "a number with a decimal comma"
+            kind += f" with {signs[0]} like the others" if 2 * signs.len() > first.len() else ""
             raise self._stray(readings[mark], kind, role)
         if len(fitting) == 1 or (unsure := self._first(readings["."] != readings[","])) is None:
             return readings[fitting[0]]
@@ -188,7 +201,7 @@ class TextColumn:
         readings = {day: dates.parse(self.text, day) for day in layouts} or {dates.DAYS[0]: standard}
         if (given := self.file.date_format) and self._count(dates.exactly(self.text, given))[0]:
             readings = {given: dates.exactly(self.text, given)}
-        readings = {day: pl.coalesce(own, standard) for day, own in readings.items()}
+        readings = {day: pl.coalesce(own, standard) if day else own for day, own in readings.items()}
         counts = dict(zip(readings, self._count(*readings.values()), strict=True))
         fitting = [day for day, count in counts.items() if count == values]
         if not fitting:
@@ -199,9 +212,10 @@ class TextColumn:
             raise BlockfxError(f"{unsure}, where the day or the month could come first. Pass {choices}.")
         return readings[fitting[0]]
 
-    def _distinct(self) -> pl.Series:
+    def _distinct(self, role: Role = "covariate") -> pl.Series:
         """The labels, commonest first. Warns of any that were taken for missing."""
-        raw = self.table.frame.group_by(self.column).len().collect(engine="streaming")
+        size = pl.col(COUNT).sum() if self.table.counted else pl.len()
+        raw = self.table.frame.group_by(self.column).agg(len=size).collect(engine="streaming")
         counts = raw.group_by(word=self.trimmed, text=self.text).agg(pl.col("len").sum())
         counts = counts.sort("len", "word", descending=[True, False])
         gone = counts.filter(pl.col("text").is_null() & ~pl.col("word").is_in(["", *self.file.missing_words]))
@@ -211,10 +225,17 @@ class TextColumn:
                 f"Column {self.name!r} has {word!r} in {counted(rows, 'row')}, which was read as missing. If it is a "
                 f"label, pass {option('keep', [word])}."
             )
+        if role == "label" and self.table.title_rows is not None:
+            blank = counts.filter(pl.col("word").fill_null("") == "")["len"].sum()
+            if 2 * blank >= counts["len"].sum() > blank:
+                warn(
+                    f"Column {self.name!r} is blank in {counted(int(blank), 'row')}. If those are merged cells, or "
+                    "mean the same as the cell above, write the label in every row."
+                )
         return counts["text"].drop_nulls()
 
-    def _numbered_labels(self) -> pl.Expr:
-        labels = self._distinct()
+    def _numbered_labels(self, role: Role) -> pl.Expr:
+        labels = self._distinct(role)
         if labels.str.contains(WHOLE_LABEL).all():
             return self.text.cast(pl.Int64)
         if labels.str.to_lowercase().is_in(list(TRUTHS)).all():

@@ -1,67 +1,118 @@
 """A table of a DuckDB database file, as a relation: its rows stay in DuckDB."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import duckdb
+import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, first_line, listed, unknown
 from polars_blockfx.base.relations import without_nan
 from polars_blockfx.files.arms import derived_labels
-from polars_blockfx.files.columns import ANSWERS, MISSING
-from polars_blockfx.files.file import File, Role, find_column, fold, option, warn_of_idle_condition
+from polars_blockfx.files.conditions import check_condition, unusable
+from polars_blockfx.files.file import GLANCE, ROW, File, Role, Table, find_column, fold, option, quoted
+from polars_blockfx.files.formats import check_options
+from polars_blockfx.files.missing import is_missing, warn_of_codes
+from polars_blockfx.files.outcomes import Outcome, outcomes_of
+from polars_blockfx.files.selection import select
+
+NUMBER = r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL\(.*\)"
 
 
 @contextmanager
-def opened(path: Path, file: File, wanted: Mapping[str, Role]) -> Iterator[duckdb.DuckDBPyRelation]:
+def opened(
+    path: Path, file: File, wanted: Mapping[str, Role], tally: Callable[[int], None] | None = None
+) -> Iterator[duckdb.DuckDBPyRelation]:
     """The wanted columns under the wanted names; with none wanted, the whole table."""
     if file.decimal == "," or file.date_format is not None or file.label_case == "merge":
         raise BlockfxError(
             f"{file} is a database, so decimal marks, date formats and label case cannot be set for it. Convert the "
             "columns in a view."
         )
+    check_options(file, "duckdb")
+    outcomes = outcomes_of(file, wanted)
     try:
         with duckdb.connect(path, read_only=True) as connection:
             relation = connection.sql(f"FROM {_table(connection, file)}")
-            relation = _without_missing(relation, file) if wanted else relation
-            relation = relation if file.arm_column is None else _with_derived(relation, file, file.arm_column)
-            if file.where:
-                if not relation.filter(f"NOT coalesce(({file.where}), false)").limit(1).project("1").fetchall():
-                    warn_of_idle_condition(file)
-                relation = relation.filter(file.where)
-
-            def column(name: str) -> str:
-                return f"#{find_column(name, relation.columns) + 1}"
-
-            text = {column(name) for name in file.text}
-            columns = {
-                name: f"CAST({column(name)} AS VARCHAR)" if column(name) in text else column(name) for name in wanted
-            }
-            for name in columns:
-                if wanted[name] == "outcome" and _is_text(relation.types[find_column(name, relation.columns)]):
-                    columns[name] = _from_text(relation, file, column(name), name)
-            select = ", ".join(f"{sql} AS {_quoted(name)}" for name, sql in columns.items())
-            yield relation.project(select) if select else relation
+            if tally is not None:
+                tally(*_ask(relation, ["count(*)"]))
+            yield _selected(relation, file, wanted, outcomes) if wanted else relation
     except duckdb.Error as error:
         raise BlockfxError(f"DuckDB could not read {file}: {first_line(error)}.") from error
 
 
-def _from_text(relation: duckdb.DuckDBPyRelation, file: File, column: str, name: str) -> str:
-    """An outcome stored as text: all yes and no, or all numbers."""
-    missing = ", ".join(_quoted(word, "'") for word in ("", *MISSING))
-    bare = f"trim(CAST({column} AS VARCHAR))"
-    word = f"CASE WHEN {bare} NOT IN ({missing}) THEN {bare} END"
-    answers = " ".join(f"WHEN '{answer}' THEN {int(value)}" for answer, value in ANSWERS.items())
-    readings = [f"TRY_CAST({word} AS DOUBLE)", f"CASE lower({word}) {answers} END"]
-    (counts,) = relation.aggregate(", ".join(f"count({each})" for each in readings)).fetchall()
-    reading = readings[counts.index(max(counts))]
-    for (stray,) in relation.filter(f"{word} IS NOT NULL AND {reading} IS NULL").project(word).limit(1).fetchall():
-        raise BlockfxError(
-            f"Column {name!r} of {file} has {stray!r}, but an outcome is all numbers or all yes and no. Correct it. "
-            f"If it means missing, pass {option('missing', [stray])}."
-        )
-    return reading
+def _selected(
+    relation: duckdb.DuckDBPyRelation, file: File, wanted: Mapping[str, Role], outcomes: Mapping[str, Outcome]
+) -> duckdb.DuckDBPyRelation:
+    # Each outcome is also kept as stored, to tell a blank from a code for missing.
+    stored = {name: f"blockfx_stored_{at}" for at, name in enumerate(outcomes)}
+    copies = [f"#{find_column(name, relation.columns) + 1} AS {copy}" for name, copy in stored.items()]
+    relation = relation.project(", ".join([*_without_missing(relation, file), *copies]))
+    relation = relation if file.arm_column is None else _with_derived(relation, file, file.arm_column)
+    names = [name for name in relation.columns if name not in stored.values()]
+    if file.where:
+        named = [name for name in names if re.search(rf"(?<![\w']){re.escape(name)}(?![\w'])", file.where, re.I)]
+        try:
+            check_condition(file, partial(_ask, relation), named)
+            relation = relation.filter(file.where)
+        except (duckdb.BinderException, duckdb.ParserException) as error:
+            raise unusable(file, first_line(error)) from error
+
+    def column(name: str) -> str:
+        return f"#{relation.columns.index(names[find_column(name, names)]) + 1}"
+
+    text = {column(name) for name in file.text}
+    columns = {name: f"CAST({column(name)} AS VARCHAR)" if column(name) in text else column(name) for name in wanted}
+    columns |= {name: _outcome(relation, file, outcomes[name], columns[name], stored[name]) for name in outcomes}
+    relation = relation.project(", ".join(f"{sql} AS {quoted(name)}" for name, sql in columns.items()))
+    numbers = {
+        name: without_nan(f"CAST(#{at} AS DOUBLE)")
+        for at, (name, sql_type) in enumerate(zip(columns, relation.types, strict=True), 1)
+        if wanted[name] != "label" and re.fullmatch(NUMBER, str(sql_type))
+    }
+    warn_of_codes(file, partial(_ask, relation), numbers)
+    return relation
+
+
+def _ask(relation: duckdb.DuckDBPyRelation, aggregates: Sequence[str]) -> tuple[Any, ...]:
+    return relation.aggregate(", ".join(aggregates)).fetchall()[0]
+
+
+def _outcome(relation: duckdb.DuckDBPyRelation, file: File, outcome: Outcome, column: str, stored: str) -> str:
+    """SQL for an outcome. Its different values are read as any other file's would be, and the rows look them up."""
+    sql_type, number = str(relation.project(column).types[0]), f"TRY_CAST({column} AS DOUBLE)"
+    if outcome.success is None and not re.match("VARCHAR|ENUM", sql_type):
+        if not re.fullmatch(f"{NUMBER}|BOOLEAN", sql_type):
+            if outcome.blank not in (None, "missing"):
+                raise outcome.unusable_blank()
+            return column
+        glance = relation.filter(f"NOT isnan({number})").project(column).limit(GLANCE).distinct().fetchall()
+        if len(glance) > 1:
+            fill = outcome.blank_value([value for (value,) in glance])
+            return column if fill is None else f"CASE WHEN {stored} IS NULL THEN {_double(fill)} ELSE {number} END"
+    # As bytes, so that no collation merges two spellings.
+    key = f"coalesce(CAST({stored} AS VARCHAR), '')"
+    distinct = relation.project(f"encode({key}) AS word, {number} AS plain").distinct().pl()
+    values = distinct.select("plain", c0=pl.col("word").cast(pl.String), **{ROW: pl.lit(None, pl.Int64)})
+    own = File(file.path, missing=file.missing, decimal=file.decimal, success=outcome.success, blank=outcome.blank)
+    new = select(own, Table(values.lazy(), [outcome.name], ["c0"]), {outcome.name: "outcome"}).collect().to_series()
+    changed = values.with_columns(new=new.cast(pl.Float64, strict=False)).filter(
+        pl.col("new").ne_missing(pl.col("plain"))
+    )
+    if changed.is_empty():
+        return number
+    words = ", ".join(quoted(word, "'") for word in changed["c0"])
+    place = f"enum_code(TRY_CAST({key} AS ENUM({words})))"
+    lookup = f"[{', '.join(map(_double, changed['new']))}][CAST({place} AS BIGINT) + 1]"
+    return f"CASE WHEN {place} IS NULL THEN {number} ELSE {lookup} END"
+
+
+def _double(value: float | None) -> str:
+    return "CAST(NULL AS DOUBLE)" if value is None else f"CAST('{value!r}' AS DOUBLE)"
 
 
 def _with_derived(relation: duckdb.DuckDBPyRelation, file: File, arm_column: str) -> duckdb.DuckDBPyRelation:
@@ -69,35 +120,23 @@ def _with_derived(relation: duckdb.DuckDBPyRelation, file: File, arm_column: str
     arm = f"#{find_column(arm_column, relation.columns) + 1}"
     spelled = dict(relation.project(f"{arm}, CAST({arm} AS VARCHAR)").distinct().fetchall())
     new = {fold(name) for name in file.derive}
-    columns = [f"#{at} AS {_quoted(name)}" for at, name in enumerate(relation.columns, 1) if fold(name) not in new]
+    columns = [f"#{at} AS {quoted(name)}" for at, name in enumerate(relation.columns, 1) if fold(name) not in new]
     for factor, high in derived_labels(file, list(spelled)).items():
-        values = ", ".join(_quoted(spelled[value], "'") for value in high)
-        columns.append(f"CAST(CAST({arm} AS VARCHAR) IN ({values}) AS INTEGER) AS {_quoted(factor)}")
+        values = ", ".join(quoted(spelled[value], "'") for value in high)
+        columns.append(f"CAST(CAST({arm} AS VARCHAR) IN ({values}) AS INTEGER) AS {quoted(factor)}")
     return relation.project(", ".join(columns))
 
 
-def _is_text(sql_type: object) -> bool:
-    return str(sql_type) == "VARCHAR" or str(sql_type).startswith("ENUM")
-
-
-def _without_missing(relation: duckdb.DuckDBPyRelation, file: File) -> duckdb.DuckDBPyRelation:
-    """NaN too, which a condition would take for the largest of numbers."""
-    if not file.missing and not file.where:
-        return relation
-    words = ", ".join(_quoted(word, "'") for word in file.missing_words)
-    codes = ", ".join(f"CAST('{code!r}' AS DOUBLE)" for code in file.missing_codes()) or "NULL"
-    columns = []
-    for at, (name, sql_type) in enumerate(zip(relation.columns, relation.types, strict=True), 1):
-        absent = f"CAST(#{at} AS VARCHAR) IN ({words}) OR TRY_CAST(#{at} AS DOUBLE) IN ({codes})"
-        kept = without_nan(f"#{at}") if str(sql_type) in ("FLOAT", "DOUBLE") else f"#{at}"
-        if file.missing and str(sql_type) != "BOOLEAN":
-            kept = f"CASE WHEN {absent} THEN NULL ELSE {kept} END"
-        columns.append(f"{kept} AS {_quoted(name)}")
-    return relation.project(", ".join(columns))
-
-
-def _quoted(text: str, quote: str = '"') -> str:
-    return quote + text.replace(quote, quote * 2) + quote
+def _without_missing(relation: duckdb.DuckDBPyRelation, file: File) -> Iterator[str]:
+    """Every column. NaN too is null, which a condition would take for the largest of numbers."""
+    for at, (name, sql_type) in enumerate(zip(relation.columns, map(str, relation.types), strict=True), 1):
+        kept = without_nan(f"#{at}") if sql_type in ("FLOAT", "DOUBLE") and (file.missing or file.where) else f"#{at}"
+        if file.missing and sql_type != "BOOLEAN":
+            dtype = (
+                pl.Float32() if sql_type == "FLOAT" else pl.Float64() if re.fullmatch(NUMBER, sql_type) else pl.String()
+            )
+            kept = f"CASE WHEN {is_missing(file, f'#{at}', dtype)} THEN NULL ELSE {kept} END"
+        yield f"{kept} AS {quoted(name)}"
 
 
 def _table(connection: duckdb.DuckDBPyConnection, file: File) -> str:
@@ -108,5 +147,5 @@ def _table(connection: duckdb.DuckDBPyConnection, file: File) -> str:
     for spellings in (names, [f"{schema}.{name}" for schema, name in tables]):
         for spelling, (schema, name) in zip(spellings, tables, strict=True):
             if file.table is None or spelling.casefold() == file.table.casefold():
-                return f"{_quoted(schema)}.{_quoted(name)}"
+                return f"{quoted(schema)}.{quoted(name)}"
     raise unknown("table", file.table, names)

@@ -22,9 +22,10 @@ MARKS = {
 
 def as_utf8(path: Path, file: File, wanted: Collection[str], scratch: Path) -> Path:
     """The path itself if it is UTF-8 already, or else a copy in `scratch` that is."""
-    encoding = file.encoding or _detect(path, file, wanted)
+    valid = _is_utf8(path)
+    encoding = file.encoding or _detect(path, file, wanted, valid)
     try:
-        if codecs.lookup(encoding).name == "utf-8" and _is_utf8(path):
+        if codecs.lookup(encoding).name == "utf-8" and valid:
             return path
         copy = scratch / "utf8"
         with path.open(encoding=encoding, newline="") as source, copy.open("w", encoding="utf-8", newline="") as target:
@@ -39,16 +40,19 @@ def as_utf8(path: Path, file: File, wanted: Collection[str], scratch: Path) -> P
 
 
 def _is_utf8(path: Path) -> bool:
+    decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        with path.open(encoding="utf-8", newline="") as source:
-            while source.read(CHUNK):
-                pass
+        with path.open("rb") as source:
+            while chunk := source.read(CHUNK):
+                if decoder.getstate()[0] or not chunk.isascii():
+                    decoder.decode(chunk)
+        decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         return False
     return True
 
 
-def _detect(path: Path, file: File, wanted: Collection[str]) -> str:
+def _detect(path: Path, file: File, wanted: Collection[str], valid: bool) -> str:
     with path.open("rb") as source:
         start = source.read(4096)
         for mark, encoding in MARKS.items():
@@ -59,7 +63,7 @@ def _detect(path: Path, file: File, wanted: Collection[str]) -> str:
             return "utf-16-be" if even > odd else "utf-16-le"
         if even + odd:
             raise BlockfxError(f"{file} is neither text nor a format that can be read. Save it as CSV or Parquet.")
-        if _is_utf8(path):
+        if valid:
             return "utf-8"
         source.seek(0)
         lines = list(islice((line for line in source if not line.isascii()), 2000))

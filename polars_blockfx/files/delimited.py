@@ -2,9 +2,8 @@
 
 import csv
 import re
-from collections import Counter
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,94 +12,58 @@ import numpy as np
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, first_line
+from polars_blockfx.files import plain_text
+from polars_blockfx.files.conditions import place_of
 from polars_blockfx.files.decoding import CHUNK
-from polars_blockfx.files.file import GUARDED, ROW, File, Table, filled_cells, find_column, find_header, option
+from polars_blockfx.files.dialect import Dialect, sniff
+from polars_blockfx.files.file import ROW, File, Role, Table, fold, option
 from polars_blockfx.files.numbers import marks_in
 
-DELIMITERS = ",;\t|"
-SAMPLE_LINES = 500
-HEADER_WITHIN = 50
 END_OF_FILE = "\x1a"
 
 
-@dataclass(frozen=True)
-class Dialect:
-    delimiter: str
-    header: list[str]
-    header_row: int  # counted from 1, as a spreadsheet would
-    header_lines: int  # the lines up to the end of the header
-    width: int  # the fields in a row, which trailing delimiters may make more than the header's
-    sample: list[list[str]]
-    title_rows: int
+def read(path: Path, file: File, wanted: Mapping[str, Role], everything: bool, scratch: Path) -> Table:
+    """The wanted columns in a scratch file: memory stays bounded, and the text is parsed once."""
+    path, dialect = sniff(path, file, wanted, scratch)
+    used = {name: place_of(file, name, role, dialect.header) for name, role in wanted.items()}
+    places = list(range(len(dialect.header))) if everything else sorted(set(used.values()))
+    marks = marks_in(row[at] for row in dialect.sample for at in used.values() if at < len(row))
+    clue = len(marks) == 1 and (marks == {"."} or dialect.delimiter != ",")
+    # A column that is not in use may be a list or a version number: it can raise a doubt, but not settle one.
+    doubt = dialect.delimiter == ";" or "," in marks_in(cell for row in dialect.sample for cell in row)
+    table = Table(
+        pl.LazyFrame(),
+        [dialect.header[place] for place in places],
+        decimal=marks.pop() if clue else None if doubt else ".",
+        clue=clue,
+        delimiter=";" if dialect.delimiter == ";" else ",",
+        title_rows=dialect.title_rows,
+    )
+    roles: dict[int, Role | None] = dict.fromkeys(places)
+    if table.point_is_decimal(file):
+        text, uses = {fold(name) for name in file.text}, list(used.values())
+        roles |= {at: wanted[name] for name, at in used.items() if fold(name) not in text and uses.count(at) == 1}
+    frame = None if everything else plain_text.read(path, file, dialect, roles, scratch / "columns.arrow")
+    if frame is None:
+        frame = _carefully(path, file, dialect, places, scratch / "columns.parquet")
+    types = {column: dtype for column, dtype in frame.collect_schema().items() if column != ROW}
+    untyped = [column for column, dtype in types.items() if dtype == pl.String]
+    return replace(table, frame=frame, untyped=untyped, parsed=types.keys() - untyped)
 
 
-def read(path: Path, file: File, wanted: Collection[str], everything: bool, scratch: Path) -> Table:
-    """The wanted columns, as text, in a scratch file: memory stays bounded, and the text is parsed once."""
+def _carefully(path: Path, file: File, dialect: Dialect, places: list[int], spool: Path) -> pl.LazyFrame:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    dialect = _sniff(path, file, wanted)
     named = len(dialect.header)
-    places = range(named) if everything else sorted({find_column(name, dialect.header) for name in wanted})
-    columns = [f"c{index}" for index in range(len(places))]
-    spool = scratch / "columns.parquet"
-    schema = pa.schema([*((column, pa.string()) for column in columns), (ROW, pa.int64())])
+    schema = pa.schema([*((f"c{index}", pa.string()) for index in range(len(places))), (ROW, pa.int64())])
     with pq.ParquetWriter(spool, schema, compression="none", use_dictionary=False, write_statistics=False) as writer:
         for batch, numbers in _batches(path, file, dialect, [*places, *range(named, dialect.width)]):
             for extra in batch.columns[len(places) :]:
                 if (stray := pl.Series(extra).str.strip_chars() != "").any():
                     raise _ragged(file, int(numbers[stray.arg_max() or 0]), dialect.width, named)
             writer.write_batch(pa.record_batch([*batch.columns[: len(places)], pa.array(numbers)], schema=schema))
-
-    used = {find_column(name, dialect.header) for name in wanted}
-    marks = marks_in(cell.strip() for row in dialect.sample for at, cell in enumerate(row) if at in used)
-    clue = len(marks) == 1 and (marks == {"."} or dialect.delimiter != ",")
-    # A column that is not in use may be a list or a version number: it can raise a doubt, but not settle one.
-    doubt = dialect.delimiter == ";" or "," in marks_in(cell.strip() for row in dialect.sample for cell in row)
-    decimal = marks.pop() if clue else None if doubt else "."
-    names = [dialect.header[place] for place in places]
-    return Table(
-        pl.scan_parquet(spool, glob=False),
-        names,
-        columns,
-        decimal=decimal,
-        clue=clue,
-        delimiter=";" if dialect.delimiter == ";" else ",",
-        title_rows=dialect.title_rows,
-    )
-
-
-def _sniff(path: Path, file: File, wanted: Collection[str]) -> Dialect:
-    with path.open(encoding="utf-8-sig", newline="") as source:
-        lines = list(islice(source, SAMPLE_LINES))
-    if not "".join(lines).strip():
-        raise BlockfxError(f"{file} is empty. It needs a header and rows.")
-    declared = re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0])
-    best: tuple[tuple[int, int], Dialect] | None = None
-    for delimiter in file.delimiter or (declared[1] if declared else DELIMITERS):
-        reader = csv.reader((line[: csv.field_size_limit()] for line in lines), delimiter=delimiter)
-        try:
-            rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
-        except csv.Error:
-            continue
-        at, matches = find_header([[_unpadded(cell) for cell in row] for row in rows[:HEADER_WITHIN]], wanted)
-        header, sample = [_unpadded(cell) for cell in rows[at]], list(rows[at + 1 :])
-        common = Counter(len(row) for row in sample if "".join(row).strip()).most_common(1)
-        width = common[0][0] if common else len(header)
-        while len(header) > width and not header[-1]:
-            header.pop()
-        titles = sum(bool(filled_cells(row)) for row in rows[bool(declared) : at])
-        dialect = Dialect(delimiter, header, at + 1, ends[at], max(width, len(header)), sample, titles)
-        if best is None or (matches, min(width, len(header))) > best[0]:
-            best = (matches, min(width, len(header))), dialect
-    if best is None:
-        raise BlockfxError(f"{file} has a quotation mark that is never closed. Close or remove it.")
-    return best[1]
-
-
-def _unpadded(header: str) -> str:
-    bare = header.strip().strip("\ufeff")
-    return re.sub(GUARDED, r"\1", bare[1:-1] if len(bare) > 1 and bare[0] == bare[-1] == '"' else bare)
+    return pl.scan_parquet(spool, glob=False)
 
 
 def _batches(path: Path, file: File, dialect: Dialect, places: list[int]) -> Iterator[tuple[Any, np.ndarray]]:
@@ -156,6 +119,8 @@ def _ragged(file: File, row: int, found: int, expected: int) -> BlockfxError:
     return BlockfxError(
         f"Row {row} of {file} has {found} field{'s' * (found != 1)} where {expected} are expected. Quote values that "
         f"contain the delimiter, remove notes and cut-off rows, or name the delimiter: {option('delimiter', ';')}."
+        + " If each row starts with a row name, add a name for that column to the header."
+        * (found == expected + 1)
     )
 
 

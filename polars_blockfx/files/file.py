@@ -2,22 +2,26 @@
 
 import json
 import os
-import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import polars as pl
 
-from polars_blockfx.base.errors import BlockfxError, check_choice, unknown, warn
+from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole, unknown
 from polars_blockfx.base.labels import label
 
 # What a column is wanted for, which decides how its text is read. A filter column is one that only `where` uses.
 Role = Literal["label", "outcome", "covariate", "filter"]
+# Gives the values of SQL aggregates over some rows, whichever engine holds them.
+Ask = Callable[[Sequence[str]], tuple[Any, ...]]
 ROW = "row"
-# The apostrophe that keeps a spreadsheet from running +ve as a formula is no part of the text.
-GUARDED = r"^'\s*([-+=@])"
+COUNT = "count"
+GLANCE = 10_000  # rows
+# How text starts if a spreadsheet might run it, as it does +ve. The apostrophe that prevents this is not part of it.
+FORMULA = r"(\s*[-+=@]|[\t\r])"
+GUARDED = f"^'{FORMULA}"
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class File:
     missing: Sequence[str | float] = ()
     """More spellings of a missing value, or codes such as -99."""
     keep: Sequence[str] = ()
-    """Usual spellings of missing, such as "NA", that are real labels in this file."""
+    """Usual spellings of missing, such as "NA" or -99, that are real values in this file."""
     text: Sequence[str] = ()
     """Columns that hold labels, however much they look like numbers or dates."""
     label_case: Literal["raise", "merge", "keep"] = "raise"
@@ -48,6 +52,12 @@ class File:
     arm_column: str | None = None
     derive: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """New factors: each is 1 where `arm_column` has one of the listed labels, and 0 elsewhere."""
+    skip_rows: int | None = None
+    """How many rows directly under the header are not units, such as question texts."""
+    success: str | float | Mapping[str, str | float] | None = None
+    """The level of the outcome that counts as 1; the others count as 0. A mapping gives it for each column."""
+    blank: str | float | Mapping[str, str | float] | None = None
+    """What an empty outcome means: "no", "yes", a number or "missing". A mapping gives it for each column."""
 
     def __post_init__(self) -> None:
         for name in ("missing", "keep", "text"):
@@ -56,6 +66,14 @@ class File:
             object.__setattr__(self, name, tuple(map(label, words)))
         derive = {name: [arms] if isinstance(arms, str) else list(arms) for name, arms in self.derive.items()}
         object.__setattr__(self, "derive", derive)
+        for name in ("success", "blank"):
+            if isinstance(given := getattr(self, name), Mapping):
+                object.__setattr__(self, name, dict(given) or None)
+            for value in given.values() if isinstance(given, Mapping) else [] if given is None else [given]:
+                if value is None or not label(value).strip() or isinstance(value, list | tuple | set):
+                    raise BlockfxError(f"{option(name, 'VALUE')} takes one word or number; got {value!r}.")
+        if self.skip_rows is not None:
+            check_whole("The number of rows to skip", self.skip_rows, 0)
         check_choice("label_case", self.label_case, ("raise", "merge", "keep"))
         if self.decimal is not None:
             check_choice("decimal mark", self.decimal, (".", ","))
@@ -84,8 +102,9 @@ def option(name: str, value: object) -> str:
     return f"File(..., {name}={json.dumps(value, ensure_ascii=False)})"
 
 
-def warn_of_idle_condition(file: File) -> None:
-    warn(f"Every row meets the condition {file.where!r}. If some should not, check how their values are written.")
+def quoted(text: str, quote: str = '"') -> str:
+    """A name, or with an apostrophe a text, as SQL writes it."""
+    return quote + text.replace(quote, quote * 2) + quote
 
 
 @dataclass(frozen=True)
@@ -100,7 +119,15 @@ class Table:
     clue: bool = False  # whether other numbers in the file show that mark
     numeric_cells: bool = False  # whether n0, n1, .. hold the cells that a workbook stores as numbers
     delimiter: str = ","  # to write the cells back with: semicolons tell a reader that 1.200 may be 1200
-    title_rows: int = 0  # rows above the header that are not empty
+    title_rows: int | None = None  # rows above the header that are not empty; None if the format has no header row
+    parsed: Collection[str] = ()  # columns of a text file that are numbers already
+    explained: Collection[str] = ()  # c0 is here if m0 holds the codes or errors for which its cells are null
+    whole_floats: bool = False  # whether the format stores IDs and counts as floats
+    counted: bool = False  # whether each row stands for COUNT rows, of which ROW is the first
+
+    def point_is_decimal(self, file: File) -> bool:
+        """Between semicolons, one column's 0.5 is too little to go on for another's 1.200."""
+        return (file.decimal or (self.delimiter != ";" and self.decimal)) == "."
 
     @classmethod
     def of(cls, frame: pl.LazyFrame, untyped: Collection[str] = ()) -> "Table":
@@ -133,21 +160,3 @@ def find_column(name: str, names: Sequence[str]) -> int:
     if len(found) > 1:
         raise BlockfxError(f"The file has {len(found)} columns named {name!r}. Rename or remove all but one.")
     return found[0]
-
-
-def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple[int, int]:
-    """The row that is the header, below any title, and how many of the wanted names it has."""
-    names = {fold(name) for name in wanted}
-    matches = [len(names & {fold(cell) for cell in row}) for row in rows]
-    filled = [filled_cells(row) for row in rows]
-    if max(matches, default=0):
-        best = [index for index, count in enumerate(matches) if count == max(matches)]
-        return next((index for index in best if 2 * filled[index] > max(filled)), best[0]), max(matches)
-    full = next((index for index, count in enumerate(filled) if 3 * count > 2 * max(filled)), 0)
-    # A row with a number in it is data, under a header that lacks some names.
-    data = full and any(re.fullmatch(r"[-\d.,]+", cell.strip()) for cell in rows[full])
-    return full - bool(data and filled[full - 1] and len(rows[full - 1]) == len(rows[full])), 0
-
-
-def filled_cells(row: Sequence[str]) -> int:
-    return sum(bool(cell.strip()) for cell in row)

@@ -8,7 +8,7 @@ import os
 import shutil
 import sys
 import zlib
-from collections.abc import Collection
+from collections.abc import Mapping
 from fnmatch import fnmatch
 from pathlib import Path
 
@@ -17,7 +17,7 @@ import polars as pl
 from polars_blockfx.base.errors import BlockfxError, first_line
 from polars_blockfx.files import delimited, labelled, workbooks
 from polars_blockfx.files.decoding import as_utf8
-from polars_blockfx.files.file import File, Table, option
+from polars_blockfx.files.file import File, Role, Table, option
 
 MAGIC = {
     b"PAR1": "parquet",
@@ -105,12 +105,18 @@ def format_of(path: Path) -> str:
     return next((name for magic, name in MAGIC.items() if start.startswith(magic)), "text")
 
 
-def read(paths: list[Path], file: File, wanted: Collection[str], everything: bool, scratch: Path) -> Table:
-    path, kind = paths[0], format_of(paths[0])
+def check_options(file: File, kind: str) -> None:
     if file.sheet is not None and kind != "workbook":
         raise BlockfxError(f"{file} is not a workbook. Leave out {option('sheet', file.sheet)}.")
-    if file.table is not None:
+    if file.table is not None and kind != "duckdb":
         raise BlockfxError(f"{file} is not a DuckDB database. Leave out {option('table', file.table)}.")
+    if file.skip_rows and kind not in ("text", "workbook"):
+        raise BlockfxError(f"{file} has no header row to skip rows under. Leave out {option('skip_rows', 'N')}.")
+
+
+def read(paths: list[Path], file: File, wanted: Mapping[str, Role], everything: bool, scratch: Path) -> Table:
+    path, kind = paths[0], format_of(paths[0])
+    check_options(file, kind)
     if kind == "parquet":
         return _parquet(paths, file)
     if kind == "arrow":
@@ -118,16 +124,22 @@ def read(paths: list[Path], file: File, wanted: Collection[str], everything: boo
     if kind == "arrow stream":
         return Table.of(pl.read_ipc_stream(path).lazy())
     if kind == "workbook":
-        return workbooks.read(path, file, wanted)
+        return workbooks.read(path, file, wanted, everything)
     if kind == "labelled":
-        return labelled.read(path, file)
+        return labelled.read(path, file, None if everything else wanted, scratch)
     path = as_utf8(path, file, wanted, scratch)
-    with path.open(encoding="utf-8-sig") as source:
-        start = "".join(source.read(4096).split())
-    if start.startswith(('{"', '[{"')):
-        frame = _json(path, file, start[0] == "[")
+    if start := json_start(path):
+        check_options(file, "json")
+        frame = _json(path, file, start == "[")
         return Table.of(frame.lazy(), untyped=[name for name, dtype in frame.schema.items() if dtype == pl.String])
     return delimited.read(path, file, wanted, everything, scratch)
+
+
+def json_start(path: Path) -> str | None:
+    """The first bracket, if the text is JSON."""
+    with path.open(encoding="utf-8-sig") as source:
+        start = "".join(source.read(4096).split())
+    return start[0] if start.startswith(('{"', '[{"')) else None
 
 
 def _json(path: Path, file: File, array: bool) -> pl.DataFrame:

@@ -1,29 +1,40 @@
 """Stata, SPSS and SAS files, whose numeric codes may carry value labels."""
 
 import os
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, first_line, listed, missing_extra, warn
 from polars_blockfx.base.labels import label
 from polars_blockfx.files.columns import ANSWERS
-from polars_blockfx.files.file import File, Role, Table, option
+from polars_blockfx.files.file import File, Role, Table, fold, option
+from polars_blockfx.files.outcomes import Outcome
 from polars_blockfx.files.truncation import check_whole
 
 SUFFIXES = (".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
+REASON = " is missing because"
+DAY = 86_400
 
 
-def read(path: Path, file: File) -> Table:
+def read(path: Path, file: File, wanted: Collection[str] | None, scratch: Path) -> Table:
+    """Only the wanted columns, or with None all, are checked for what the reader gets wrong."""
     try:
         import polars_readstat
     except ImportError as error:
         raise missing_extra("Reading Stata, SPSS or SAS files", "files") from error
     try:
-        frame = polars_readstat.scan_readstat(str(path), preserve_order=True).collect()
+        reasons = {"columns": "all", "suffix": REASON, "use_value_labels": False}
+        reasoned = wanted is None or file.blank is not None
+        scan = polars_readstat.scan_readstat(
+            str(path), preserve_order=True, informative_nulls=reasons if reasoned else None
+        )
+        frame = (scan.clear() if wanted == {} else scan).collect()
         metadata = polars_readstat.ScanReadstat(str(path)).metadata
         # SAS keeps value labels in a catalog beside the data.
         given = Path(os.fspath(file.path).removesuffix(".gz")).expanduser()
@@ -34,9 +45,19 @@ def read(path: Path, file: File) -> Table:
         raise BlockfxError(f"Cannot read {file}: {first_line(error)}. Export it again.") from error
     check_whole(path, file, metadata)
 
+    codes_of = {column.name.removesuffix(REASON): column for column in frame if column.name.endswith(REASON)}
+    frame = pl.DataFrame([column for column in frame if not column.name.endswith(REASON)])
+    used = {name for name in frame.columns if wanted is None or fold(name) in map(fold, wanted)}
     labels = {}
     for variable in metadata.get("variables") or metadata.get("columns") or []:
         name = variable["name"]
+        if name in used and variable.get("type") == "StrL" and metadata["version"] > 118:
+            raise BlockfxError(
+                f"Column {name!r} of {file} is a strL in the format for very wide data, which cannot be read reliably. "
+                f"In Stata, run `recast str2045 {name}`; or save the file in the format of Stata 14."
+            )
+        if name in used and frame.schema[name] == pl.Time:
+            frame = frame.with_columns(_whole_times(path, file, frame, variable, metadata, scratch))
         codes = variable.get("value_labels") or formats.get((variable.get("format") or "").upper().rstrip("."))
         if codes and name in frame.schema and frame.schema[name].is_numeric():
             floats = pl.Series([str(code) for code in codes]).cast(pl.Float64, strict=False)
@@ -48,7 +69,54 @@ def read(path: Path, file: File) -> Table:
             frame = frame.with_columns(pl.nth(frame.columns.index(name)).replace(texts))
     # These packages have no null for text: a blank is their missing value.
     frame = frame.with_columns(pl.col(pl.String).replace("", None))
-    return replace(Table.of(frame.lazy()), value_labels=labels)
+    table = Table.of(frame.lazy())
+    places = {frame.columns.index(name): codes for name, codes in codes_of.items() if codes.count()}
+    rows = table.frame.with_columns(codes.alias(f"m{at}") for at, codes in places.items())
+    return replace(table, frame=rows, value_labels=labels, explained=[f"c{at}" for at in places], whole_floats=True)
+
+
+def _whole_times(
+    path: Path, file: File, frame: pl.DataFrame, variable: Mapping[str, Any], metadata: Mapping[str, Any], scratch: Path
+) -> pl.Series:
+    """The reader loses a time outside 0 to 24 hours. So read the numbers, from a copy whose format is not a time's."""
+    import polars_readstat
+
+    content, name, per_second = path.read_bytes(), variable["name"], 1
+    end = metadata.get("data_offset") or len(content)
+    if "format_type" in variable:  # SPSS stores a format as four bytes, and 5 is its plain number.
+        own = bytes([variable["format_decimals"], variable["format_width"], variable["format_type"], 0])
+        plain = own[:2] + b"\5\0"
+        content = content[:end].replace(own, plain).replace(own[::-1], plain[::-1]) + content[end:]
+    elif variable["format"].startswith("%"):
+        content, per_second = re.sub(rb"%(-?)t[cC]", rb"%\g<1>9g", content[:end]) + content[end:], 1000
+    else:
+        own = variable["format"].rstrip("0123456789.").encode()
+        content = re.sub(re.escape(own), lambda found: b"Q" + found[0][1:], content, flags=re.IGNORECASE)
+    (copy := scratch / f"times{path.suffix}").write_bytes(content)
+    at = frame.columns.index(name)
+    numbers: pl.Series = polars_readstat.scan_readstat(str(copy), preserve_order=True).collect().to_series(at)
+    if numbers.dtype.is_numeric():
+        seconds = numbers.cast(pl.Float64).alias(name) / per_second
+        micros = (seconds * 1e6).round().cast(pl.Int64)
+        within = seconds.is_between(0, DAY, closed="left").all()
+        times: pl.Series = (micros * 1000).cast(pl.Time) if within else micros.cast(pl.Duration("us"))
+        return times
+    if frame[name].has_nulls():
+        raise BlockfxError(
+            f"Column {name!r} of {file} has times that are missing or 24 hours or more, which cannot be told apart. "
+            "Give it a numeric format, and save the file again."
+        )
+    return frame[name]
+
+
+def with_labels(outcome: Outcome, labels: Mapping[float, str]) -> Outcome:
+    """An outcome's options may name a level by its code."""
+    texts = {label(code): text.strip() for code, text in labels.items()}
+    texts = {code: text for code, text in texts.items() if code not in texts.values()}
+    blank = texts.get(outcome.blank or "", outcome.blank)
+    by_label = outcome.success is not None or str(blank).lower() in ANSWERS
+    success = texts.get(outcome.success or "", outcome.success)
+    return replace(outcome, success=success, blank=blank if by_label else outcome.blank)
 
 
 def labelled(file: File, table: Table, column: str, name: str, role: Role) -> pl.Expr:

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 import polars as pl
 
 GROUPERS = {".": ",' \u00a0\u202f\u2009\u2019", ",": ".' \u00a0\u202f\u2009\u2019"}
-# A number that carries a unit, a currency or a bound: never a category, and not ours to interpret.
-DECORATED = r"^[-+(<>~]?\s*[$€£¥]?\s*-?\d[\d.,' \u00a0\u202f]*\s*[%$€£¥)]?$"
+SIGN = "[%$¢£¥\u20a0-\u20c0]"  # Per cent, or a currency.
+# A number that carries a sign or a bound: never a category.
+DECORATED = rf"^[-+(<>~]?\s*{SIGN}?\s*-?\d[\d.,' \u00a0\u202f]*\s*{SIGN}?\)?$"
 MEASURED = r"^[-+<>]?\s*\d[\d.,]*(\s?[\pL%/°]{1,6})?$"
 
 
@@ -24,8 +25,17 @@ def parse(text: pl.Expr, mark: str) -> pl.Expr:
     return pl.when(text.str.contains(pattern(mark))).then(plain.cast(pl.Float64, strict=False))
 
 
+def without_sign(text: pl.Expr, sign: str) -> pl.Expr:
+    """The number alone, and null for what lacks the sign. Accountants write a negative amount in brackets."""
+    sign = re.escape(sign)
+    signed = text.str.replace(r"^\((.*)\)$", "-$1") if sign != "%" else text
+    bare = signed.str.replace(rf"^([-+\u2212]?){sign}\s*|\s*{sign}$", "$1")
+    return pl.when(bare != signed).then(bare)
+
+
 def marks_in(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some of these cells can only be read with."""
     point, comma = re.compile(pattern(".")), re.compile(pattern(","))
-    found = {(bool(point.match(cell)), bool(comma.match(cell))) for cell in set(cells)}
+    bare = {re.sub(SIGN, "", cell).strip() for cell in set(cells)}
+    found = {(bool(point.match(cell)), bool(comma.match(cell))) for cell in bare}
     return {mark for mark, only in {".": (True, False), ",": (False, True)}.items() if only in found}

@@ -1,7 +1,7 @@
 """Opening a file for an analysis, with its failures in words."""
 
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -9,25 +9,54 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.base.errors import BlockfxError, first_line, warn
+from polars_blockfx.base.errors import BlockfxError, first_line, gathering, warn
 from polars_blockfx.files import formats
+from polars_blockfx.files.decoding import CHUNK, as_utf8
+from polars_blockfx.files.dialect import sniff
 from polars_blockfx.files.file import ROW, File, Role, Table
-from polars_blockfx.files.selection import roles_to_read, select
+from polars_blockfx.files.selection import check_numbers, roles_to_read, select
 
 
 @contextmanager
-def opened(file: File, wanted: Mapping[str, Role]) -> Iterator[Any]:
-    """A LazyFrame, or a DuckDB relation, that can be read until the block ends."""
+def opened(file: File, wanted: Mapping[str, Role], tally: Callable[[int], None] | None = None) -> Iterator[Any]:
+    """A LazyFrame, or a DuckDB relation, that can be read until the block ends.
+
+    `tally` is called first, with the number of rows that the file has before `where`.
+    """
     with scratch_for(file) as scratch:
         paths = formats.locate(file, scratch)
         if formats.format_of(paths[0]) == "duckdb":
             from polars_blockfx.files import databases
 
-            with databases.opened(paths[0], file, wanted) as relation:
+            with databases.opened(paths[0], file, wanted, tally) as relation:
                 yield relation
         else:
             roles = roles_to_read(file, wanted)
-            yield select(file, without_blank_rows(file, formats.read(paths, file, roles, False, scratch)), roles)
+            table = without_blank_rows(file, formats.read(paths, file, roles, False, scratch))
+            if tally is not None:
+                tally(table.frame.select(pl.len()).collect(engine="streaming").item())
+            frame = select(file, table, roles)
+            check_numbers(file, frame, roles)
+            yield frame
+
+
+def column_names(file: File) -> list[str]:
+    """The names in a file's header, without reading its rows where the format allows that."""
+    with scratch_for(file) as scratch, gathering():
+        paths = formats.locate(file, scratch)
+        kind = formats.format_of(paths[0])
+        if kind == "duckdb":
+            with opened(replace(file, path=paths[0], success=None, blank=None), {}) as relation:
+                return list(relation.columns)
+        if kind == "text":
+            with paths[0].open("rb") as source:
+                start = source.read(CHUNK)
+            # Cut between characters: after a line, or in UTF-16 and UTF-32 after a whole number of units.
+            cut = len(start) if len(start) < CHUNK or b"\0" in start else start.rfind(b"\n") + 1 or CHUNK
+            (scratch / "start").write_bytes(start[:cut])
+            if not formats.json_start(head := as_utf8(scratch / "start", file, (), scratch)):
+                return [name for name in sniff(head, file, (), scratch)[1].header if name]
+        return [name for name in formats.read(paths, file, {}, False, scratch).names if name]
 
 
 @contextmanager
@@ -46,12 +75,15 @@ def scratch_for(file: File) -> Iterator[Path]:
 
 
 def without_blank_rows(file: File, table: Table) -> Table:
-    if not table.names or len(table.untyped) < len(table.names):
+    if not table.names or len(table.untyped) + len(table.parsed) < len(table.names):
         return table
+    filled = [pl.col(column).is_not_null() for column in sorted(table.parsed)]
+    filled += [pl.col(column).str.strip_chars().fill_null("") != "" for column in table.untyped]
     frame = table.frame
-    if frame.select((pl.col("c0").str.strip_chars().fill_null("") == "").any()).collect(engine="streaming").item():
-        frame = frame.filter(pl.any_horizontal(pl.col(column).str.strip_chars() != "" for column in table.untyped))
-    _warn_of_footer(file, frame.select(ROW))
+    if not frame.select(filled[0].all()).collect(engine="streaming").item():
+        frame = frame.filter(pl.any_horizontal(filled))
+    if frame is not table.frame or not table.parsed:
+        _warn_of_footer(file, frame.select(ROW))
     return replace(table, frame=frame)
 
 

@@ -1,16 +1,21 @@
 """From a file's table to the wanted columns: typed, filtered, and under the names that were asked for."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, first_line
 from polars_blockfx.files.arms import derived_labels
 from polars_blockfx.files.columns import MISSING, TextColumn
-from polars_blockfx.files.file import File, Role, Table, find_column, fold, option, warn_of_idle_condition
-from polars_blockfx.files.labelled import labelled
+from polars_blockfx.files.conditions import check_condition, place_of, unusable
+from polars_blockfx.files.file import COUNT, GLANCE, ROW, File, Role, Table, fold
+from polars_blockfx.files.labelled import labelled, with_labels
+from polars_blockfx.files.missing import is_missing, warn_of_codes
+from polars_blockfx.files.outcomes import outcomes_of
 
 TEXT = pl.String | pl.Categorical | pl.Enum
 
@@ -26,19 +31,23 @@ def roles_to_read(file: File, wanted: Mapping[str, Role]) -> dict[str, Role]:
 
 
 def select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
-    columns = {}
+    """The columns in the order of `roles`, then the derived factors."""
+    outcomes = outcomes_of(file, roles)
+    columns, empty = {}, {}
     taken: dict[str, str] = {}
     for name, role in roles.items():
-        column = f"c{find_column(name, table.names)}"
+        column = f"c{place_of(file, name, role, table.names)}"
         if role != "filter" and taken.setdefault(column, name) != name:
             raise BlockfxError(f"{taken[column]!r} and {name!r} are the same column. Give each column one role.")
-        columns[name] = _typed(file, table, column, name, role)
-    frame = table.frame.select(expression.alias(name) for name, expression in columns.items())
-    if file.missing or file.where:
-        types = frame.collect_schema()
-        frame = frame.select(
-            _without_missing(file, pl.nth(at), dtype).alias(name) for at, (name, dtype) in enumerate(types.items())
-        )
+        if name in outcomes:
+            outcomes[name] = with_labels(outcomes[name], table.value_labels.get(column, {}))
+            empty[name] = _is_empty(table, column)
+        columns[name] = _typed(file, table, column, name, role, name in outcomes and bool(outcomes[name].success))
+    # After the named columns come those that say where each outcome's cell is empty.
+    names = [*columns, *(f"\0{name}" for name in empty)]
+    frame = table.frame.select(it.alias(f"v{at}") for at, it in enumerate([*columns.values(), *empty.values()]))
+    types = frame.collect_schema().items()
+    frame = frame.select(_without_missing(file, *column).alias(name) for name, column in zip(names, types, strict=True))
     if file.arm_column is not None:
         arm = pl.nth(list(columns).index(file.arm_column))
         seen = frame.select(arm.unique()).collect(engine="streaming").to_series()
@@ -50,38 +59,76 @@ def select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
         )
     if file.where:
         with _condition(file):
-            failing = frame.sql(f"SELECT * FROM self WHERE NOT coalesce(({file.where}), false)")
-            if failing.head(1).collect(engine="streaming").is_empty():
-                warn_of_idle_condition(file)
+            check_condition(file, partial(_ask, frame), pl.sql_expr(file.where).meta.root_names())
             frame = frame.sql(f"SELECT * FROM self WHERE ({file.where})")
-    return frame
+    recoded = {
+        name: outcome.recoded(frame, pl.nth(names.index(name)), pl.nth(names.index(f"\0{name}")))
+        for name, outcome in outcomes.items()
+    }
+    return frame.with_columns(value.alias(name) for name, value in recoded.items()).drop(names[len(columns) :])
 
 
-def _typed(file: File, table: Table, column: str, name: str, role: Role) -> pl.Expr:
+def check_numbers(file: File, frame: pl.LazyFrame, roles: Mapping[str, Role]) -> None:
+    """Look for codes among the outcomes and covariates of a frame that `select` gave."""
+    numbers = {
+        name: at
+        for at, (name, dtype) in enumerate(frame.collect_schema().items())
+        if roles.get(name) in ("outcome", "covariate") and dtype.is_numeric()
+    }
+    frame = frame.select(pl.nth(at).cast(pl.Float64).alias(f"v{at}") for at in numbers.values())
+    warn_of_codes(file, partial(_ask, frame), {name: f"v{at}" for name, at in numbers.items()})
+
+
+def _ask(frame: pl.LazyFrame, aggregates: Sequence[str]) -> tuple[Any, ...]:
+    columns = ", ".join(f"{sql} AS a{at}" for at, sql in enumerate(aggregates))
+    return frame.sql(f"SELECT {columns} FROM self").collect(engine="streaming").row(0)
+
+
+def _is_empty(table: Table, column: str) -> pl.Expr:
+    empty = pl.col(column).is_null()
+    if isinstance(table.frame.collect_schema()[column], TEXT):
+        empty |= pl.col(column).cast(pl.String).str.strip_chars() == ""
+    return empty & pl.col(f"m{column[1:]}").is_null() if column in table.explained else empty
+
+
+def _typed(file: File, table: Table, column: str, name: str, role: Role, as_levels: bool) -> pl.Expr:
     dtype, as_text = table.frame.collect_schema()[column], fold(name) in map(fold, file.text)
     if column in table.value_labels:
-        return labelled(file, table, column, name, "label" if as_text else role)
+        return labelled(file, table, column, name, "label" if as_text or as_levels else role)
+    if as_levels:
+        return TextColumn(file, table, column, name).text if isinstance(dtype, TEXT) else pl.col(column)
     if as_text and dtype.is_float():
         # Statistical packages store codes as floats, and 4 is the label that people know.
         return pl.col(column).fill_nan(None).cast(pl.String).str.strip_suffix(".0")
-    if column in table.untyped or as_text or (role == "outcome" and dtype == pl.String):
-        return TextColumn(file, table, column, name).typed(role, as_text)
+    if column in table.untyped or as_text or (role == "outcome" and isinstance(dtype, TEXT)):
+        return _from_text(TextColumn(file, table, column, name), role, as_text)
     if isinstance(dtype, TEXT):
         # A format that has nulls of its own means NA when it says so.
         return TextColumn(replace(file, keep=MISSING), table, column, name).declared(role)
     return pl.col(column)
 
 
-def _without_missing(file: File, column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+def _from_text(text: TextColumn, role: Role, as_text: bool) -> pl.Expr:
+    """Where values repeat, each is examined once and then looked up."""
+    table, raw = text.table, pl.col(text.column).cast(pl.String)
+    glance = table.frame.select(raw).head(GLANCE).collect(engine="streaming").to_series()
+    if table.numeric_cells or glance.is_empty() or (role != "label" and 2 * glance.n_unique() > GLANCE):
+        return text.typed(role, as_text)
+    values = table.frame.group_by(raw).agg(pl.col(ROW).min(), pl.len().alias(COUNT)).collect(engine="streaming")
+    values = values.sort(ROW, text.column)
+    reading = replace(text, table=replace(table, frame=values.lazy(), counted=True)).typed(role, as_text)
+    old, new = values[text.column], values.select(reading).to_series()
+    if (new.dtype == pl.String or new.dtype.is_numeric()) and old.cast(new.dtype, strict=False).equals(new):
+        return raw.cast(new.dtype, strict=False)
+    return raw.replace_strict(old, new, default=None) if old.len() <= GLANCE else reading
+
+
+def _without_missing(file: File, column: str, dtype: pl.DataType) -> pl.Expr:
     """NaN too, which a condition would take for the largest of numbers."""
-    codes = file.missing_codes(dtype)
-    if dtype.is_float():
-        column = column.fill_nan(None)
-    if isinstance(dtype, TEXT) and file.missing:
-        text = column.cast(pl.String)
-        coded = text.cast(pl.Float64, strict=False).is_in(pl.Series(codes, dtype=pl.Float64).implode())
-        return pl.when(~(text.is_in(file.missing_words) | coded.fill_null(False))).then(column)
-    return pl.when(~column.cast(pl.Float64).is_in(codes)).then(column) if dtype.is_numeric() and codes else column
+    kept = pl.col(column).fill_nan(None) if dtype.is_float() and (file.missing or file.where) else pl.col(column)
+    if file.missing and (dtype.is_numeric() or isinstance(dtype, TEXT | pl.Date | pl.Time)):
+        return pl.when(~pl.sql_expr(is_missing(file, column, dtype)).fill_null(False)).then(kept)
+    return kept
 
 
 @contextmanager
@@ -89,8 +136,4 @@ def _condition(file: File) -> Iterator[None]:
     try:
         yield
     except pl.exceptions.PolarsError as error:
-        raise BlockfxError(
-            f"Cannot use the condition {file.where!r}: {first_line(error)}. Write it in SQL, with text in single "
-            "quotes, such as: age >= 18 AND site <> 'pilot'. To compare digits as text, pass "
-            f"{option('text', ['COLUMN'])}."
-        ) from error
+        raise unusable(file, first_line(error)) from error

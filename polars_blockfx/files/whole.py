@@ -8,9 +8,10 @@ import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, counted, listed, warn
 from polars_blockfx.files import formats
-from polars_blockfx.files.columns import TextColumn
-from polars_blockfx.files.file import ROW, File, Role, Table, Whole, find_column, fold
+from polars_blockfx.files.columns import MISSING, TextColumn
+from polars_blockfx.files.file import ROW, File, Role, Table, Whole, find_column, fold, option
 from polars_blockfx.files.labelled import fully_labelled
+from polars_blockfx.files.outcomes import outcomes_of
 from polars_blockfx.files.reading import scratch_for, without_blank_rows
 from polars_blockfx.files.selection import select
 
@@ -19,6 +20,7 @@ def read_whole(file: File, wanted: Mapping[str, Role], as_written: bool) -> Whol
     """With `as_written`, text stays as it is, to be written as text again; otherwise numbers and dates get types."""
     if file.where or file.derive:
         raise BlockfxError("Assignment keeps every row and column of its input. Filter the file first.")
+    outcomes_of(file, wanted)
     with scratch_for(file) as scratch:
         paths = formats.locate(file, scratch)
         if formats.format_of(paths[0]) == "duckdb":
@@ -30,10 +32,12 @@ def read_whole(file: File, wanted: Mapping[str, Role], as_written: bool) -> Whol
         else:
             table = without_blank_rows(file, formats.read(paths, file, wanted, True, scratch))
             _refuse_repeated_header(file, table)
+            _warn_of_second_header(file, table)
         names = _names(file, table, bool(wanted))
         columns = {f"c{index}": pl.col(f"c{index}") for index in range(len(names))}
-        columns |= _labels(table) | ({} if as_written else _typed(file, table))
-        kept = table.frame.select(**columns).collect()
+        stored = _with_codes(table) if table.whole_floats else table
+        columns |= _labels(stored) | ({} if as_written else _typed(file, table))
+        kept = stored.frame.select(**columns).collect()
         frame = pl.DataFrame([column.alias(name) for column, name in zip(kept, names, strict=True)])
         return Whole(frame, select(file, table, wanted).collect() if wanted else frame, table.delimiter)
 
@@ -47,12 +51,49 @@ def _refuse_repeated_header(file: File, table: Table) -> None:
             raise BlockfxError(f"Row {row} of {file} repeats the header, and would be assigned as a unit. Remove it.")
 
 
+def _warn_of_second_header(file: File, table: Table) -> None:
+    """A first row with a word in every column of numbers is a row of labels or units."""
+    if table.title_rows is None or (top := table.frame.head(200).collect()).height < 3:
+        return
+    columns = [
+        top[column].str.strip_chars().replace(["", *MISSING, *file.missing_words], None) for column in table.untyped
+    ]
+    numeric = [cells for cells in columns if 0 < cells[1:].count() == cells.cast(pl.Float64, strict=False)[1:].count()]
+    words = [cells[0] for cells in numeric if cells[0] is not None]
+    if words and not pl.Series(words).cast(pl.Float64, strict=False).count():
+        warn(
+            f"Row {top[ROW][0]} of {file} has {words[0]!r} above a column of numbers, and was assigned as a unit. If "
+            f"it is part of the header, pass {option('skip_rows', 'N')}."
+        )
+
+
+def _with_codes(table: Table) -> Table:
+    """A statistical package's columns with the codes that it declares missing, and with whole numbers as integers."""
+    frame = table.frame.collect()
+    for column in table.explained:
+        name, reasons = table.names[int(column[1:])], frame[f"m{column[1:]}"]
+        plain = frame[column].dtype.is_numeric() or frame[column].dtype == pl.String
+        codes = reasons.cast(frame[column].dtype, strict=False) if plain else frame[column].clear(frame.height)
+        frame = frame.with_columns(pl.coalesce(column, codes))
+        if codes.count():
+            kept = listed(reasons.filter(codes.is_not_null()).unique().sort())
+            warn(
+                f"Column {name!r} keeps its codes for missing ({kept}). To analyse the result, pass "
+                f"{option('missing', ['CODE'])}."
+            )
+        if lost := listed(reasons.filter(codes.is_null()).drop_nulls().unique().sort()):
+            warn(f"Column {name!r} has kinds of missing value that no output can hold ({lost}). They are now blank.")
+    floats = [column for column in frame if column.dtype.is_float() and column.count()]
+    whole = [column.name for column in floats if ((column == column.round()) & (column.abs() < 2**53)).all()]
+    return replace(table, frame=frame.with_columns(pl.col(whole).cast(pl.Int64)).lazy())
+
+
 def _names(file: File, table: Table, sure: bool) -> list[str]:
     """Unless a column was named, the header is a guess, and a wrong one would lose a unit or add one."""
     names = [name or f"column_{index}" for index, name in enumerate(table.names, 1)]
     for name in names:
         find_column(name, names)
-    doubts = [f"Left out {counted(table.title_rows, 'row')} above the header of {file}."] * bool(table.title_rows)
+    doubts = [f"Left out {counted(table.title_rows or 0, 'row')} above the header of {file}."] * bool(table.title_rows)
     doubts += [f"Some columns of {file} have no name."] * (not sure and not all(table.names))
     if doubts:
         check = f"The header was taken to be {listed(map(repr, names))}; if it is not, name a column with id=."

@@ -1,26 +1,28 @@
 """Excel and OpenDocument workbooks."""
 
-import re
-import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, first_line, listed, missing_extra, unknown, warn
-from polars_blockfx.files.delimited import HEADER_WITHIN
-from polars_blockfx.files.file import ROW, File, Table, filled_cells, find_header, fold, option
+from polars_blockfx.files import xlsx
+from polars_blockfx.files.file import ROW, File, Role, Table, fold, option
+from polars_blockfx.files.headers import HEADER_WITHIN, filled_cells, find_header, rows_to_skip
+
+# The reader puts a time of day on the first day of the workbook's calendar.
+FIRST_DAY = "^(1899-12-31|1904-01-01) "
 
 
-def read(path: Path, file: File, wanted: Collection[str]) -> Table:
+def read(path: Path, file: File, wanted: Mapping[str, Role], everything: bool) -> Table:
     """Every cell as text, so that a workbook and its CSV export are read by the same rules."""
     try:
         import fastexcel
     except ImportError as error:
         raise missing_extra("Reading a workbook", "files") from error
     try:
-        book = fastexcel.read_excel(path.read_bytes())
+        book = fastexcel.read_excel(xlsx.content(path))
         name = _sheet(book, file, wanted)
         text, errors = _cells(book, name, "string")
         floats, _ = _cells(book, name, "float")
@@ -33,40 +35,52 @@ def read(path: Path, file: File, wanted: Collection[str]) -> Table:
         raise BlockfxError(f"Sheet {name!r} of {file} is empty. Name another: {option('sheet', 'NAME')}.")
     at, _ = find_header(_top(text), wanted)
     names = [cell.strip() for cell in _top(text)[at]]
-    for row, column in errors:
-        if row > at and fold(names[column]) in map(fold, wanted):
+    roles = {fold(name): role for name, role in wanted.items()}
+    first = at + 1 + rows_to_skip(file, _top(text)[at + 1 :])
+    for row, column, detail in errors:
+        if row >= first and fold(names[column]) in roles and "Error(NA)" not in detail:
             warn(f"Column {names[column]!r} has a spreadsheet error in row {row + 1}; such cells were read as missing.")
             break
-    if _never_calculated(path):
+    if xlsx.never_calculated(path):
         warn(f"{file} has formulas that were never calculated, which read as 0. Open it in a spreadsheet and save it.")
-    columns = {f"c{index}": _in_full(*pair) for index, pair in enumerate(zip(text, floats, strict=True))}
-    numbers = {
-        f"n{at}": each.set(flag.is_null() | written.is_in(["true", "false"]).fill_null(False), None)
-        for at, (each, flag, written) in enumerate(zip(floats, stored, text, strict=True))
-    }
-    frame = pl.DataFrame(columns | numbers).with_row_index(ROW, offset=1).slice(at + 1)
+    columns = {}
+    for index, (written, number, flag) in enumerate(zip(text, floats, stored, strict=True)):
+        columns[f"c{index}"] = _in_full(written, number)
+        columns[f"n{index}"] = number.set(flag.is_null() | written.is_in(["true", "false"]).fill_null(False), None)
+        failed = [row for row, column, _ in errors if column == index]
+        columns[f"m{index}"] = pl.repeat(None, text.height, dtype=pl.String, eager=True).scatter(failed, "#N/A")
+    frame = pl.DataFrame(columns)
+    for index, tops in xlsx.merged_rows(path, name, text.width, range(first, text.height)).items():
+        if roles.get(fold(names[index])) == "outcome":
+            raise BlockfxError(
+                f"Column {names[index]!r} has merged cells from row {min(tops.values()) + 1} of {file}, so several "
+                "units would share one outcome. Unmerge them, and give each unit its own."
+            )
+        source = pl.int_range(text.height, eager=True).scatter(list(tops), list(tops.values()))
+        frame = frame.with_columns(pl.col(f"c{index}", f"n{index}").gather(source))
+    frame = frame.with_row_index(ROW, offset=1).slice(first)
+    cells = [f"c{index}" for index in range(text.width)]
+    frame = frame.with_columns(_as_shown(frame[column], everything) for column in cells)
     titles = sum(bool(filled_cells(row)) for row in _top(text)[:at])
-    return Table(frame.lazy(), names, set(columns), numeric_cells=True, title_rows=titles)
+    return Table(frame.lazy(), names, cells, numeric_cells=True, title_rows=titles, explained=cells)
 
 
-def _never_calculated(path: Path) -> bool:
-    """A program that writes formulas stores 0 for each, and asks the spreadsheet to calculate them on opening."""
-    if not zipfile.is_zipfile(path):
-        return False
-    with zipfile.ZipFile(path) as book:
-        parts = book.namelist()
-        if "xl/workbook.xml" not in parts or b'fullCalcOnLoad="1"' not in book.read("xl/workbook.xml"):
-            return False
-        sheets = (book.read(part) for part in parts if part.startswith("xl/worksheets/"))
-        return {value for sheet in sheets for value in re.findall(rb"</f><v>([^<]*)", sheet)} == {b"0"}
+def _as_shown(cells: pl.Series, trim_dates: bool) -> pl.Series:
+    """The reader writes a day and a time for both. Drop whichever says nothing in any cell of the column."""
+    moments = cells.filter(cells.str.contains(r"^\d{4}-\d\d-\d\d \d\d:"))
+    if moments.str.contains(FIRST_DAY).all():
+        return cells.str.replace(FIRST_DAY, "")
+    return cells.str.strip_suffix(" 00:00:00") if trim_dates and moments.str.ends_with(" 00:00:00").all() else cells
 
 
-def _cells(book: Any, sheet: str, dtype: str, rows: int | None = None) -> tuple[pl.DataFrame, list[tuple[int, int]]]:
+def _cells(
+    book: Any, sheet: str, dtype: str, rows: int | None = None
+) -> tuple[pl.DataFrame, list[tuple[int, int, str]]]:
     loaded = book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes=dtype)
     if not loaded.height or not loaded.width:
         return pl.DataFrame(), []
     batch, failures = loaded.to_arrow_with_errors()
-    errors = [cell.offset_position for cell in (failures.errors if failures else []) if "Error(NA)" not in cell.detail]
+    errors = [(*cell.offset_position, cell.detail) for cell in (failures.errors if failures else [])]
     return pl.DataFrame(batch), errors
 
 

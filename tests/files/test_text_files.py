@@ -140,9 +140,9 @@ def test_a_stray_word_is_an_error_with_its_row(analyse, column, word):
     assert_same(analyse(text, missing=[word]), analyse(at(100, column, "")))
 
 
-def test_numbers_with_units_are_not_taken_for_categories(analyse):
+def test_bounds_are_not_taken_for_categories(analyse):
     with pytest.raises(bfx.BlockfxError, match="not a number"):
-        analyse(FRAME.with_columns(pl.format("{}%", pl.col("age") // 10).alias("age")))
+        analyse(FRAME.with_columns(pl.format("<{}", pl.col("age") // 10).alias("age")))
 
 
 def test_a_column_may_turn_decimal_after_many_rows(analyse):
