@@ -30,6 +30,14 @@ def to_frame(table: Any, measures: Collection[str] = (), zone: str | None = None
 
 def from_database(table: Any) -> pl.DataFrame:
     """A database holds instants, and shows them in a zone that is only a setting of the session."""
+    if any(field.type.num_fields and "arrow.bool8" in str(field.type) for field in table.schema):
+        import duckdb
+
+        if duckdb.__version__.startswith("1."):
+            raise BlockfxError(
+                "DuckDB 1 garbles the Booleans within a struct or list when arrow_lossless_conversion is on. Run "
+                "SET arrow_lossless_conversion = false, or upgrade DuckDB."
+            )
     return to_frame(table, zone="UTC")
 
 

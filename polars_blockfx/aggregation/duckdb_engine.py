@@ -30,6 +30,18 @@ def kind_of(sql_type: str) -> Kind:
     return "text" if sql_type.startswith(("VARCHAR", "ENUM(", "UUID")) else "other"
 
 
+@contextmanager
+def _reading() -> Iterator[None]:
+    """Each step of a relation looks at its source again, so any of them may find it gone."""
+    try:
+        yield
+    except (duckdb.Error, OSError) as error:
+        cause = first_line(error)
+        hint = " A stream can be read only once: read it into a table first." if "Arrow" in cause else ""
+        raise BlockfxError(f"DuckDB could not read the relation: {cause}.{hint}") from error
+
+
+@_reading()
 def fetch_rows(
     relation: DuckDBPyRelation, places: Sequence[int], keys: Collection[str], measures: Collection[str]
 ) -> pl.DataFrame:
@@ -46,16 +58,6 @@ def fetch_rows(
     numbered = by_position(relation).project(", ".join([*columns, "row_number() OVER ()"]))
     wanted = [names[at] for at in places]
     return pl.DataFrame(_fetch(numbered, [*wanted, "_".join(["row", *wanted])]).get_columns()[:-1])
-
-
-@contextmanager
-def _reading() -> Iterator[None]:
-    try:
-        yield
-    except (duckdb.Error, OSError) as error:
-        cause = first_line(error)
-        hint = " A stream can be read only once: read it into a table first." if "Arrow" in cause else ""
-        raise BlockfxError(f"DuckDB could not read the relation: {cause}.{hint}") from error
 
 
 def _fetch(relation: DuckDBPyRelation, names: Sequence[str]) -> pl.DataFrame:
@@ -83,6 +85,7 @@ def _key(column: str, sql_type: str) -> str:
 
 
 class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
+    @_reading()
     def __init__(self, relation: DuckDBPyRelation, spec: Spec) -> None:
         place = {name: position(name, relation.columns) for name in spec.columns}
         all_types = relation.types
@@ -113,15 +116,19 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
             self.promised_rows = self.fetch(self.group(self.frame, [], ["count(*) AS n"])).item()
         return super().survey(rows, most_levels)
 
+    @_reading()
     def select(self, frame: DuckDBPyRelation, columns: Sequence[str]) -> DuckDBPyRelation:
         return frame.project(", ".join(columns))
 
+    @_reading()
     def group(self, frame: DuckDBPyRelation, keys: Sequence[str], aggregates: Sequence[str]) -> DuckDBPyRelation:
         return frame.aggregate(", ".join([*keys, *aggregates]), ", ".join(keys))
 
+    @_reading()
     def head(self, frame: DuckDBPyRelation, rows: int) -> DuckDBPyRelation:
         return frame.limit(rows)
 
+    @_reading()
     def left_join(self, left: DuckDBPyRelation, right: DuckDBPyRelation, condition: str) -> DuckDBPyRelation:
         return left.set_alias("units").join(right.set_alias("cells"), condition, how="left")
 

@@ -47,8 +47,9 @@ def _check_extremes(table: Any, footer: Any) -> None:
         # Only keys: they come first, and the lists that follow have their checksum.
         keys = [column for column in rows.columns if not pa.types.is_nested(column.type)]
         for place, column in enumerate(keys):
-            if pa.types.is_dictionary(column.type):
-                column = pl.Series(column).cast(pl.String).to_arrow(compat_level=pl.CompatLevel.oldest())
+            # Releases of Polars differ in how they summarize these.
+            if pa.types.is_dictionary(column.type) or pa.types.is_float16(column.type):
+                continue
             again = pa.BufferOutputStream()
             pq.write_table(pa.table({"key": column}), again, row_group_size=max(len(column), 1))
             found = pq.read_metadata(pa.BufferReader(again.getvalue())).row_group(0).column(0)

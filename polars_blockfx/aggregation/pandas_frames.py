@@ -20,7 +20,7 @@ def with_index(frame: Any, wanted: Collection[str] | None) -> Any:
             if name in wanted and name not in taken:
                 levels[name] = values
         elif given is not None or values.dtype.kind != "i" or not np.array_equal(values, np.arange(len(values))):
-            if name in taken and values.equals(type(values)(frame.iloc[:, taken.index(name)])):
+            if name in taken and values.tolist() == frame.iloc[:, taken.index(name)].tolist():
                 continue
             while name in taken or name in levels:
                 name += "_"

@@ -1,5 +1,7 @@
 """No setting of a session, and no collation, changes an answer."""
 
+from contextlib import nullcontext
+
 import duckdb
 import polars as pl
 import pytest
@@ -46,6 +48,10 @@ SETTINGS = [
 ]
 
 
+def garbles_booleans(setting):
+    return duckdb.__version__.startswith("1.") and "lossless" in setting
+
+
 def session(setting=None, collation=""):
     connection = connect()
     connection.from_arrow(FRAME.to_arrow()).create("plain")
@@ -81,8 +87,9 @@ def check_registered(connection, factors):
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_no_duckdb_setting_changes_an_answer(setting):
     connection = session(setting)
-    for factors in DESIGNS:
-        check(connection, factors)
+    check(connection, DESIGNS[0])
+    with pytest.raises(bfx.BlockfxError, match="garbles") if garbles_booleans(setting) else nullcontext():
+        check(connection, DESIGNS[1])
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
@@ -90,8 +97,9 @@ def test_no_duckdb_setting_changes_the_registered_function(setting, request):
     if setting.startswith(("TimeZone", "arrow_lossless", "arrow_output")):
         request.applymarker(pytest.mark.xfail(reason="api/sql.py must import its cells with arrow.from_database"))
     connection = session(setting)
-    for factors in DESIGNS:
-        check_registered(connection, factors)
+    check_registered(connection, DESIGNS[0])
+    with pytest.raises(duckdb.Error, match="garbles") if garbles_booleans(setting) else nullcontext():
+        check_registered(connection, DESIGNS[1])
 
 
 @pytest.mark.parametrize("collation", ["NOCASE", "NOACCENT"])
