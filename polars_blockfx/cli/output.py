@@ -62,8 +62,10 @@ class Destination:
             self.write_sheets(sheets(table) if sheets else [plain_sheet(table)])
             return
         delimiter = "\t" if (self.path or "").lower().endswith(".tsv") else self.delimiter
-        if self.delimiter == ";" != delimiter:
-            say("warning", "the input's semicolons hinted at decimal commas; to read this file, pass --decimal")
+        if self.delimiter == ";" and (self.format, delimiter) != ("csv", ";"):
+            for column in table:
+                if column.dtype == pl.String and column.str.contains(r"^\s*-?[1-9]\d{0,2}\.\d{3}\s*$").any():
+                    say("warning", f"column {column.name!r} has numbers like 1.200; to analyse it, pass --decimal")
         try:
             writers = {"csv": lambda table: _csv(table, delimiter), "json": _json, "parquet": _parquet, "xlsx": _xlsx}
             content = writers[self.format](table)

@@ -47,7 +47,7 @@ def read(path: Path, file: File, wanted: Mapping[str, Role], everything: bool, s
     if frame is None:
         frame = _carefully(path, file, dialect, places, scratch / "columns.parquet")
     types = {column: dtype for column, dtype in frame.collect_schema().items() if column != ROW}
-    untyped = [column for column, dtype in types.items() if dtype == pl.String]
+    untyped = [column for column, dtype in types.items() if not dtype.is_numeric()]
     return replace(table, frame=frame, untyped=untyped, parsed=types.keys() - untyped)
 
 

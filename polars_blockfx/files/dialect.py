@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
@@ -31,7 +32,7 @@ class Dialect:
     def fit(self) -> tuple[int, int]:
         return self.matches, min(self.width, len(self.header))
 
-    @property
+    @cached_property
     def rows(self) -> list[list[str]]:
         return [row for row in self.sample if len(row) == self.width and filled_cells(row)]
 
@@ -124,18 +125,23 @@ def _with_row_names(dialect: Dialect, file: File, lines: Sequence[str]) -> Diale
     if dialect.width != len(dialect.header) + 1 or not all(firsts) or len({*firsts}) < len(rows):
         return dialect
     quoted = lines[0].startswith('"')
-    # R quotes row numbers but no other number.
-    sure = quoted and firsts[0].isdigit() and any(f'"{cell}"' not in lines[0] for cell in rows[0] if cell)
-    mend = "add a name for the first column to the header"
-    if not sure and not any(row[-1].strip() for row in rows):
-        warn(f"The rows of {file} end in an empty field that the header lacks. If they start with a row name, {mend}.")
-        return dialect
-    if not sure:
-        rest = (",".join(row[1:] if quoted or row[0].isdigit() else row) for row in rows)
-        if dialect.delimiter == "," and all(re.search(r"\d,\d", fields) for fields in rest):
-            return dialect  # The extra field may be half of 1,5, so the row is refused.
+    # R quotes row numbers, and no other number.
+    from_r = quoted and firsts[0].isdigit() and any(f'"{cell}"' not in lines[0] for cell in rows[0] if cell)
+    trailing = not any(row[-1].strip() for row in rows)
+    # The extra field could also be the second half of 1,5 or of 1,234.5.
+    points = any(re.fullmatch(r"-?\d*\.\d+", cell) for row in rows for cell in row)
+    rests = (",".join(row[1:] if quoted or row[0].isdigit() else row) for row in rows)
+    split = dialect.delimiter == "," and all(re.search(r"\d,\d{3}\b" if points else r"\d,\d", it) for it in rests)
+    if trailing and not from_r:
         warn(
-            f"The header of {file} is one field short, so each row's first field was read as its name. If it is not, "
-            "name the last column."
+            f"The rows of {file} end in an empty field that the header lacks, which was left out. If instead they "
+            "start with a row name, add a name for that column to the header."
+        )
+    if not from_r and (trailing or split):
+        return dialect
+    if not from_r or trailing or split:
+        warn(
+            f"The header of {file} is one field short, so each row's first field was read as its name, as R writes "
+            "it. If it is not, name the last column."
         )
     return replace(dialect, header=["", *dialect.header])

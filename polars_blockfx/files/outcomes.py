@@ -37,7 +37,12 @@ class Outcome:
         if self.success is not None:
             self._check_success(levels, ones)
             value = (value.fill_nan(None) if dtype.is_float() else value).is_in(pl.Series(ones, dtype=dtype).implode())
-        if self.blank is None and ones and ones == levels and frame.select(empty.any()).collect().item():
+        if (
+            self.blank is None
+            and ones
+            and ones == levels
+            and frame.select(empty.any()).collect(engine="streaming").item()
+        ):
             raise BlockfxError(
                 f"Column {self.name!r} is either yes or blank, so without its blanks it does not vary. If blank means "
                 f"no, pass {option('blank', 'no')}; if it means unknown, {option('blank', 'missing')}.{self._others}"

@@ -30,12 +30,14 @@ def read(
         return None
     rows, adorned = shape
     # 01 and +1 are labels of their own, and among a covariate's numbers 01 earns a warning.
-    types |= {
-        at: pl.String() for at in adorned & roles.keys() if roles[at] == "label" or "." not in "".join(samples[at])
-    }
+    for at in adorned & roles.keys():
+        if roles[at] == "label" or (roles[at] == "covariate" and "." not in "".join(samples[at])):
+            types[at] = pl.String()
     numeric = [at for at in roles if types[at] != pl.String]
+    # Text that repeats is stored once.
+    repeating = [f"f{at}" for at in roles if at not in numeric and 4 * len(samples[at]) < len(dialect.rows)]
     try:
-        pl.scan_csv(
+        fields = pl.scan_csv(
             path,
             has_header=False,
             separator=dialect.delimiter,
@@ -43,9 +45,9 @@ def read(
             schema={f"f{at}": types.get(at, pl.String()) for at in range(dialect.width)},
             null_values={f"f{at}": word for at in numeric for word in samples[at] & {*words}} or None,
             glob=False,
-        ).select(pl.col(f"f{at}").alias(f"c{index}") for index, at in enumerate(roles)).sink_ipc(
-            spool, compression="uncompressed"
-        )
+        ).cast(dict.fromkeys(repeating, pl.Categorical))
+        columns = fields.select(pl.col(f"f{at}").alias(f"c{index}") for index, at in enumerate(roles))
+        columns.sink_ipc(spool, compression="uncompressed")
     except pl.exceptions.PolarsError:
         return None
     frame = pl.scan_ipc(spool, glob=False)
@@ -73,7 +75,7 @@ def _shape(path: Path, dialect: Dialect) -> tuple[int, set[int]] | None:
         byte = np.frombuffer(block, np.uint8)
         lines = byte == LINE
         ends = lines | (byte == ord(dialect.delimiter))
-        starts = ends | (byte == SPACE)
+        starts = ends | (byte == SPACE) if b" " in block else ends
         if b"\r" in block and ((byte[:-1] == RETURN) & ~lines[1:]).any():
             return None
         if b'"' in block:
@@ -85,7 +87,9 @@ def _shape(path: Path, dialect: Dialect) -> tuple[int, set[int]] | None:
                 return None
             ends, starts = ends & ~inside, starts | quotes
         zero = byte == ZERO
-        odd = (zero[1:-1] & (byte[2:] - ZERO < 10)) | (byte[1:-1] == PLUS) | ((byte[1:-1] == MINUS) & zero[2:])
+        odd = zero[1:-1] & (byte[2:] - ZERO < 10)
+        if b"+" in block or b"-" in block:
+            odd |= (byte[1:-1] == PLUS) | ((byte[1:-1] == MINUS) & zero[2:])
         at_lines, at_odd = _ranks(ends, [np.flatnonzero(lines), np.flatnonzero(odd & starts[:-2]) + 1])
         if not np.array_equal(at_lines, np.arange(at_lines.size) * width):
             return None

@@ -78,7 +78,7 @@ def without_blank_rows(file: File, table: Table) -> Table:
     if not table.names or len(table.untyped) + len(table.parsed) < len(table.names):
         return table
     filled = [pl.col(column).is_not_null() for column in sorted(table.parsed)]
-    filled += [pl.col(column).str.strip_chars().fill_null("") != "" for column in table.untyped]
+    filled += [pl.col(column).cast(pl.String).str.strip_chars().fill_null("") != "" for column in table.untyped]
     frame = table.frame
     if not frame.select(filled[0].all()).collect(engine="streaming").item():
         frame = frame.filter(pl.any_horizontal(filled))

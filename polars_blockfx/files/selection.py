@@ -114,8 +114,8 @@ def _from_text(text: TextColumn, role: Role, as_text: bool) -> pl.Expr:
     glance = table.frame.select(raw).head(GLANCE).collect(engine="streaming").to_series()
     if table.numeric_cells or glance.is_empty() or (role != "label" and 2 * glance.n_unique() > GLANCE):
         return text.typed(role, as_text)
-    values = table.frame.group_by(raw).agg(pl.col(ROW).min(), pl.len().alias(COUNT)).collect(engine="streaming")
-    values = values.sort(ROW, text.column)
+    values = table.frame.group_by(text.column).agg(pl.col(ROW).min(), pl.len().alias(COUNT)).collect(engine="streaming")
+    values = values.with_columns(raw).sort(ROW, text.column)
     reading = replace(text, table=replace(table, frame=values.lazy(), counted=True)).typed(role, as_text)
     old, new = values[text.column], values.select(reading).to_series()
     if (new.dtype == pl.String or new.dtype.is_numeric()) and old.cast(new.dtype, strict=False).equals(new):

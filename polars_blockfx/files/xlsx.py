@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+import zlib
 from collections import defaultdict
 from functools import reduce
 from pathlib import Path
@@ -16,7 +17,7 @@ def _part(path: Path, name: str) -> bytes:
     try:
         with zipfile.ZipFile(path) as book:
             return book.read(name)
-    except (zipfile.BadZipFile, KeyError):
+    except (zipfile.BadZipFile, zlib.error, KeyError):
         return b""
 
 
@@ -28,7 +29,7 @@ def content(path: Path) -> bytes:
     book = re.sub(rb"(<(\w+:)?workbookPr\b)(?![^>]*date1904)", rb'\1 date1904="1"', book)
     with zipfile.ZipFile(path) as old, zipfile.ZipFile(buffer := io.BytesIO(), "w") as new:
         for name in old.namelist():
-            new.writestr(name, book if name == BOOK else old.read(name))
+            new.writestr(name, book if name == BOOK else _part(path, name))
     return buffer.getvalue()
 
 

@@ -41,9 +41,9 @@ def test_r_row_names(tmp_path, separator, note):
     assert assigned(path)["arm", "y"].rows() == ROWS
 
 
-@pytest.mark.parametrize("separator", ["\t", " "])
+@pytest.mark.parametrize("separator", ["\t", " ", ","])
 def test_row_names_without_quotes_are_read_with_a_warning(tmp_path, separator):
-    text = "arm y\n" + "".join(f"unit{row} {arm} {y}\n" for row, (arm, y) in enumerate(ROWS))
+    text = "arm y\n" + "".join(f"{row} {arm} {y}\n" for row, (arm, y) in enumerate(ROWS))
     (path := tmp_path / "t.txt").write_text(text.replace(" ", separator))
     with pytest.warns(bfx.BlockfxWarning, match="one field short"):
         assert effect(path) == 3

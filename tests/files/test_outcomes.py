@@ -190,3 +190,13 @@ def test_rows_are_skipped_under_a_header_or_the_option_is_refused(saved):
     else:
         with pytest.raises(bfx.BlockfxError, match="skip_rows"):
             effect(path, skip_rows=2)
+
+
+def test_a_database_view_with_a_collation_and_many_amounts(tmp_path):
+    with duckdb.connect(path := tmp_path / "t.duckdb") as connection:
+        connection.execute("""
+            CREATE TABLE arms AS SELECT range AS id, range % 2 AS arm FROM range(20000);
+            CREATE TABLE answers (id BIGINT, y VARCHAR, said VARCHAR COLLATE NOCASE);
+            INSERT INTO answers SELECT id, '$' || id, ['no', 'Yes', 'NO', 'yes'][id % 4 + 1] FROM arms;
+            CREATE VIEW trial AS FROM answers JOIN arms USING (id)""")
+    assert effect(path, ["y", "said"], table="trial") == [1, 1]

@@ -47,3 +47,9 @@ def test_a_suffix_never_gets_another_format(blockfx, output):
 def test_the_separator_follows_the_suffix(blockfx, output, separator):
     blockfx(f"{EFFECTS} -o {output}")
     assert pl.read_csv(output.split()[0], separator=separator)["n"].to_list() == [240] * 3
+
+
+@pytest.mark.parametrize("name", ["o.tsv", "o.xlsx"])
+def test_leaving_semicolons_behind_is_flagged_where_a_number_would_change_meaning(blockfx, name):
+    Path("u.csv").write_text("id;cost\n1;950\n2;1.200\n")
+    assert "--decimal" in blockfx(f"assign u.csv --factors a --seed 1 -o {name}").stderr
