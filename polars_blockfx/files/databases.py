@@ -93,7 +93,11 @@ def _outcome(relation: duckdb.DuckDBPyRelation, file: File, outcome: Outcome, co
         glance = relation.filter(f"NOT isnan({number})").project(column).limit(GLANCE).distinct().fetchall()
         if len(glance) > 1:
             fill = outcome.blank_value([value for (value,) in glance])
-            return column if fill is None else f"CASE WHEN {stored} IS NULL THEN {_double(fill)} ELSE {number} END"
+            return (
+                column
+                if fill is None
+                else f"CASE WHEN {stored} IS NULL THEN CAST('{fill!r}' AS DOUBLE) ELSE {number} END"
+            )
     # As bytes, so that no collation merges two spellings.
     key = f"coalesce(CAST({stored} AS VARCHAR), '')"
     distinct = relation.project(f"encode({key}) AS word, {number} AS plain").distinct().pl()
@@ -107,12 +111,10 @@ def _outcome(relation: duckdb.DuckDBPyRelation, file: File, outcome: Outcome, co
         return number
     words = ", ".join(quoted(word, "'") for word in changed["c0"])
     place = f"enum_code(TRY_CAST({key} AS ENUM({words})))"
-    lookup = f"[{', '.join(map(_double, changed['new']))}][CAST({place} AS BIGINT) + 1]"
+    # One text, because DuckDB is slow to plan a long list of numbers.
+    numbers = ",".join(map(repr, changed["new"]))
+    lookup = f"TRY_CAST(string_split('{numbers}', ',') AS DOUBLE[])[CAST({place} AS BIGINT) + 1]"
     return f"CASE WHEN {place} IS NULL THEN {number} ELSE {lookup} END"
-
-
-def _double(value: float | None) -> str:
-    return "CAST(NULL AS DOUBLE)" if value is None else f"CAST('{value!r}' AS DOUBLE)"
 
 
 def _with_derived(relation: duckdb.DuckDBPyRelation, file: File, arm_column: str) -> duckdb.DuckDBPyRelation:

@@ -106,7 +106,7 @@ def _whole_times(
             f"Column {name!r} of {file} has times that are missing or 24 hours or more, which cannot be told apart. "
             "Give it a numeric format, and save the file again."
         )
-    return frame[name]
+    return frame.to_series(at)
 
 
 def with_labels(outcome: Outcome, labels: Mapping[float, str]) -> Outcome:
