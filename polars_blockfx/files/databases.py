@@ -40,13 +40,17 @@ def opened(
             relation = connection.sql(f"FROM {_table(connection, file)}")
             if tally is not None:
                 tally(*_ask(relation, ["count(*)"]))
-            yield _selected(relation, file, wanted, outcomes) if wanted else relation
+            yield _selected(connection, relation, file, wanted, outcomes) if wanted else relation
     except duckdb.Error as error:
         raise BlockfxError(f"DuckDB could not read {file}: {first_line(error)}.") from error
 
 
 def _selected(
-    relation: duckdb.DuckDBPyRelation, file: File, wanted: Mapping[str, Role], outcomes: Mapping[str, Outcome]
+    connection: duckdb.DuckDBPyConnection,
+    relation: duckdb.DuckDBPyRelation,
+    file: File,
+    wanted: Mapping[str, Role],
+    outcomes: Mapping[str, Outcome],
 ) -> duckdb.DuckDBPyRelation:
     # Each outcome is also kept as stored, to tell a blank from a code for missing.
     stored = {name: f"blockfx_stored_{at}" for at, name in enumerate(outcomes)}
@@ -67,7 +71,9 @@ def _selected(
 
     text = {column(name) for name in file.text}
     columns = {name: f"CAST({column(name)} AS VARCHAR)" if column(name) in text else column(name) for name in wanted}
-    columns |= {name: _outcome(relation, file, outcomes[name], columns[name], stored[name]) for name in outcomes}
+    columns |= {
+        name: _outcome(connection, relation, file, outcomes[name], columns[name], stored[name]) for name in outcomes
+    }
     relation = relation.project(", ".join(f"{sql} AS {quoted(name)}" for name, sql in columns.items()))
     numbers = {
         name: without_nan(f"CAST(#{at} AS DOUBLE)")
@@ -82,7 +88,14 @@ def _ask(relation: duckdb.DuckDBPyRelation, aggregates: Sequence[str]) -> tuple[
     return relation.aggregate(", ".join(aggregates)).fetchall()[0]
 
 
-def _outcome(relation: duckdb.DuckDBPyRelation, file: File, outcome: Outcome, column: str, stored: str) -> str:
+def _outcome(
+    connection: duckdb.DuckDBPyConnection,
+    relation: duckdb.DuckDBPyRelation,
+    file: File,
+    outcome: Outcome,
+    column: str,
+    stored: str,
+) -> str:
     """SQL for an outcome. Its different values are read as any other file's would be, and the rows look them up."""
     sql_type, number = str(relation.project(column).types[0]), f"TRY_CAST({column} AS DOUBLE)"
     if outcome.success is None and not re.match("VARCHAR|ENUM", sql_type):
@@ -109,11 +122,13 @@ def _outcome(relation: duckdb.DuckDBPyRelation, file: File, outcome: Outcome, co
     )
     if changed.is_empty():
         return number
-    words = ", ".join(quoted(word, "'") for word in changed["c0"])
-    place = f"enum_code(TRY_CAST({key} AS ENUM({words})))"
-    # One text, because DuckDB is slow to plan a long list of numbers.
-    numbers = ",".join(map(repr, changed["new"]))
-    lookup = f"TRY_CAST(string_split('{numbers}', ',') AS DOUBLE[])[CAST({place} AS BIGINT) + 1]"
+    # Made once under a name: a long list in the query would be planned again at each step.
+    connection.register("blockfx_changed", changed.select("c0", "new").to_arrow())
+    connection.execute(f"CREATE TEMP TYPE {stored} AS ENUM (SELECT c0 FROM blockfx_changed)")
+    order = f"enum_code(CAST(c0 AS {stored}))"
+    connection.execute(f"SET VARIABLE {stored} = (SELECT list(new ORDER BY {order} ASC) FROM blockfx_changed)")
+    place = f"enum_code(TRY_CAST({key} AS {stored}))"
+    lookup = f"getvariable('{stored}')[CAST({place} AS BIGINT) + 1]"
     return f"CASE WHEN {place} IS NULL THEN {number} ELSE {lookup} END"
 
 
