@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 import polars_blockfx as bfx
+from benchmarks import clusters, gauntlet
 from benchmarks.publish import Page, markdown
 
 DRAWS = 5000
@@ -43,6 +44,8 @@ def coverage(design: str, draws: int, seed: int = 0, small_sample: bool = True) 
 
 
 def run(page: Page) -> None:
+    gauntlet.run(page)
+    clusters.run(page)
     rows = []
     for design in DESIGNS:
         corrected, plain = (coverage(design, DRAWS, small_sample=flag) for flag in (True, False))

@@ -1,5 +1,6 @@
 """Randomization-based analysis of randomized block factorial experiments. Importing it registers `df.blockfx`."""
 
+from polars_blockfx.aggregation.outcomes import Ratio
 from polars_blockfx.analysis.region import Region
 from polars_blockfx.api import namespace as _namespace  # noqa: F401
 from polars_blockfx.api.analysis import compare, effects, fit, moments
@@ -20,6 +21,7 @@ __all__ = [
     "File",
     "Fit",
     "Moments",
+    "Ratio",
     "Region",
     "__version__",
     "assign",

@@ -110,6 +110,12 @@ CREATE OR REPLACE TEMP MACRO _blockfx_few(levels, column_name) AS CASE WHEN leve
         || 'the limit of 512 columns. Leave out identifiers, group rare levels, or store numbers as numbers.')
 END;
 
+-- The outcome's centred sum of cubes, from its covariance with its square. NULL if its mean leaves that no digits.
+CREATE OR REPLACE TEMP MACRO _blockfx_cubes(n, mean, variance, curved) AS CASE
+    WHEN n <= 2 OR variance = 0 THEN 0::DOUBLE
+    WHEN mean * mean < 1e12 * variance THEN n * (curved - 2 * mean * variance)
+END;
+
 CREATE OR REPLACE TEMP MACRO _blockfx_moments_query(tbl, y, fs, bs, xs) AS CASE
     WHEN tbl IS NULL OR y IS NULL OR coalesce(len(fs), 0) = 0
     THEN error('blockfx: give a table, an outcome and a list of factors, such as (''trial'', ''y'', [''a'', ''b'']).')
@@ -127,7 +133,7 @@ CREATE OR REPLACE TEMP MACRO _blockfx_moments_query(tbl, y, fs, bs, xs) AS CASE
             || _blockfx_numbered('c', len(xs), '') || ['count(*) AS n']
             -- favg and covar_pop keep their digits when a column sits near 1e9; avg and sums of products do not.
             || list_transform(range(len(xs) + 1), lambda i: 'favg(v' || i || ') AS m' || i)
-            || _blockfx_pairs(len(xs), 'covar_pop(v#, v@) AS p#_@')
+            || _blockfx_pairs(len(xs), 'covar_pop(v#, v@) AS p#_@') || ['covar_pop(v0, v0 * v0) AS curved']
         )
         || ' FROM (SELECT ' || _blockfx_items('_blockfx_key', bs, 'b') || _blockfx_items('_blockfx_key', fs, 'f')
         || _blockfx_items('_blockfx_number', xs, 'v')
@@ -148,7 +154,7 @@ CREATE OR REPLACE TEMP MACRO _blockfx_moments_query(tbl, y, fs, bs, xs) AS CASE
         || '[' || _blockfx_join(_blockfx_numbered('c', len(xs), '')) || ']::VARCHAR[] AS categories, n, '
         || '[' || _blockfx_join(['m0'] || _blockfx_numbered('m', len(xs), '')) || '] AS means, '
         || '[' || _blockfx_join(_blockfx_pairs(len(xs), 'n * p#_@')) || '] AS products, '
-        || '{version: 1, outcome: ' || _blockfx_text(y) || ', factors: ' || _blockfx_texts(fs)
+        || '{version: 2, cubes: _blockfx_cubes(n, m0, p0_0, curved), outcome: ' || _blockfx_text(y) || ', factors: ' || _blockfx_texts(fs)
         || ', blocks: ' || _blockfx_texts(bs) || ', covariates: ' || _blockfx_texts(xs)
         -- The types come from no rows of the source, so it is read only once.
         || ', types: (SELECT [' || _blockfx_join(list_transform(

@@ -95,3 +95,17 @@ def real_data(name):
     if not path.exists():
         pytest.skip(f"the published data set {name} is not beside the checkout")
     return path
+
+
+def expected_design(case):
+    """Each term's estimate, standard error and degrees of freedom by other software; None where not given."""
+    rows = pl.read_csv(real_data("expected_designs.csv")).filter(case=case).drop("case").rows()
+    assert rows
+    return rows
+
+
+def check_published(case, table, error=1e-7, df=1e-6):
+    for term, *values in expected_design(case):
+        got = table.filter(term=term)["estimate", "std_error", "df"].row(0)
+        for found, value, tolerance in zip(got, values, (1e-7, error, df), strict=True):
+            assert value is None or found == pytest.approx(value, rel=tolerance)

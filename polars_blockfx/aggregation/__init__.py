@@ -1,1 +1,1 @@
-"""Rows to cell moments: the table, merging, storage, and one file per engine."""
+"""Rows to cell moments: what to ask of an engine, and the table that its sums become."""

@@ -9,13 +9,12 @@ from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.aggregation.table import OUTCOME, CellTable
 from polars_blockfx.base.arrays import BoolArray
 from polars_blockfx.base.errors import infinite, warn
-from polars_blockfx.base.labels import default_order, numbered_values
+from polars_blockfx.base.labels import default_order, label, numbered_values
 
 
 def tidy_keys(spec: Spec, raw: pl.DataFrame, keep_infinite: bool = False) -> tuple[pl.DataFrame, bool]:
     """The keys with NaN as null, and whether that may have made two of them equal."""
-    outcome = raw[OUTCOME].cast(pl.Int32) if OUTCOME in raw else pl.Series(OUTCOME, np.zeros(raw.height, np.int32))
-    columns, repeats = [outcome], False
+    columns, repeats = [pl.Series(OUTCOME, np.zeros(raw.height, np.int32))], False
     for name in spec.keys:
         column = raw[spec.key(name)]
         if column.dtype.is_float():
@@ -66,3 +65,9 @@ def present(spec: Spec, keys: pl.DataFrame, names: Iterable[str]) -> BoolArray:
 def keyed(spec: Spec, keys: pl.DataFrame) -> BoolArray:
     """Which rows have their block and their arm. A null `by` value is a group like any other."""
     return present(spec, keys, spec.blocks + spec.factors)
+
+
+def texts_of(keys: pl.DataFrame) -> list[tuple[str, ...]]:
+    """Each row's labels, the same whichever engine or numeric type gave them."""
+    numbered = [numbered_values(widened(column)) for column in keys]
+    return list(zip(*([label(values[code]) for code in codes] for codes, values in numbered), strict=True))

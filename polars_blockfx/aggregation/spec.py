@@ -1,54 +1,85 @@
 """Which columns play which role, and what kinds of value each role accepts."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, TypeVar
 
 import polars as pl
 
+from polars_blockfx.aggregation.outcomes import Column, Derived, Ratio
 from polars_blockfx.base.declared import declarations, declare
 from polars_blockfx.base.errors import BlockfxError, unknown
 
-Columns = str | pl.Expr | Iterable[str | pl.Expr]
+Columns = Column | Iterable[Column]
+Outcomes = Column | Derived | Iterable[Column | Derived]
 Kind = Literal["number", "seconds", "text", "other"]
-
-Column = TypeVar("Column")
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
-class Roles(Generic[Column]):
-    """Each role that a column can play."""
+class Roles(Generic[Item]):
+    """Each role that a column can play, and the two choices that change what is added up."""
 
-    outcomes: tuple[Column, ...] = declare(tuple, "The outcome column: numbers, or yes and no.", noun="an outcome")
-    factors: tuple[Column, ...] = declare(
+    outcomes: tuple[Item, ...] = declare(
+        tuple, "The outcome: a column of numbers, or of yes and no. It may also be a `Ratio`.", noun="an outcome"
+    )
+    factors: tuple[Item, ...] = declare(
         tuple, "The randomized columns. Each combination of their levels is an arm.", noun="a factor"
     )
-    blocks: tuple[Column, ...] = declare(
+    blocks: tuple[Item, ...] = declare(
         tuple, "The columns within whose values units were randomized, such as a site or a pair.", noun="a block"
     )
-    covariates: tuple[Column, ...] = declare(
+    covariates: tuple[Item, ...] = declare(
         tuple,
         "Columns measured before treatment. Text is taken as categories, and gaps are allowed.",
         noun="a covariate",
     )
-    by: tuple[Column, ...] = declare(tuple, "Analyse each group of these columns on its own.", noun="a `by` column")
+    by: tuple[Item, ...] = declare(tuple, "Analyse each group of these columns on its own.", noun="a `by` column")
+    clusters: tuple[Item, ...] = declare(
+        tuple,
+        "The columns that name a unit above the rows, such as a school, a whole plot or a user. They may include block "
+        "and factor columns. A factor that varies within clusters makes a split plot, or repeated measures.",
+        noun="a cluster",
+    )
+    weights: tuple[Item, ...] = declare(
+        tuple, "A column of sampling weights: each row's weight in the average.", noun="the weights"
+    )
+    frequency: tuple[Item, ...] = declare(
+        tuple, "A column that says how many identical units each row stands for.", noun="the frequency"
+    )
+    average: str = "units"
+    # For least squares, clusters and weights only tell cells apart, and no totals are made.
+    regression: bool = False
 
-    def roles(self) -> dict[str, tuple[Column, ...]]:
+    def roles(self) -> dict[str, tuple[Item, ...]]:
         return {role: getattr(self, role) for role in ROLE_NAMES}
 
 
 ROLE_NAMES = {role: declared.noun for role, declared in declarations(Roles).items()}
+# Subgroups are often defined by a block or a covariate, a cluster by its block, and a weight by a size to adjust for.
+MAY_SHARE = {
+    "by": ("blocks", "covariates"),
+    "clusters": ("blocks", "factors", "by"),
+    "weights": ("covariates",),
+    "frequency": ("covariates",),
+}
 
 
 @dataclass(frozen=True)
-class Request(Roles[str | pl.Expr]):
+class Request(Roles[Any]):
     """The columns as the caller gave them: names, or for Polars also expressions and selectors."""
 
     @classmethod
-    def of(cls, outcome: Columns | None = None, **given: Any) -> "Request":
-        """From those arguments of a public call that name columns."""
+    def of(cls, outcome: Outcomes | None = None, **given: Any) -> "Request":
+        """From the arguments of a public call."""
         given = {"outcomes": outcome, **given}
-        return cls(**{role: _as_tuple(role, given.get(role)) for role in ROLE_NAMES})
+        roles = {role: _as_tuple(role, given.get(role)) for role in ROLE_NAMES}
+        return cls(**roles, average=given.get("average") or "units", regression=given.get("method") == "ols")
+
+    def columns(self, *roles: str) -> list[Column]:
+        """The columns in these roles, or in any."""
+        items = [item for role in roles or ROLE_NAMES for item in getattr(self, role)]
+        return [column for item in items for column in (item._columns if isinstance(item, Derived) else [item])]
 
     def require_outcome_and_factors(self) -> None:
         if not self.outcomes:
@@ -56,73 +87,122 @@ class Request(Roles[str | pl.Expr]):
         if not self.factors:
             raise BlockfxError('No factors were given. Name the randomized columns, such as factors=["a", "b"].')
 
+    def resolve(self, names_of: Callable[[Column], Sequence[str]]) -> "Spec":
+        """The request by name, given the names of the columns that an item stands for."""
+        roles: dict[str, list[str]] = {role: [] for role in ROLE_NAMES}
+        derived = {}
+        for role, items in self.roles().items():
+            for item in items:
+                if not isinstance(item, Derived):
+                    roles[role] += names_of(item)
+                    continue
+                parts = [name for column in item._columns for name in names_of(column)]
+                if len(parts) != 2:
+                    raise BlockfxError(f"A {type(item).__name__} is of two columns, and these select {len(parts)}.")
+                roles[role].append(str(named := item._of(*parts)))
+                derived[str(named)] = named
+        by_role = {role: tuple(names) for role, names in roles.items()}
+        return Spec(**by_role, average=self.average, regression=self.regression, derived=derived)
+
     def by_name(self) -> "Spec":
         """The request for a source that knows no expressions."""
-        roles: dict[str, Any] = self.roles()
-        if any(isinstance(column, pl.Expr) for columns in roles.values() for column in columns):
+        if any(isinstance(column, pl.Expr) for column in self.columns()):
             raise BlockfxError(
                 "Polars expressions and selectors work on Polars frames only. Compute the column first, and pass "
                 "its name."
             )
-        return Spec(**roles)
+        return self.resolve(lambda name: [str(name)])
 
 
-def _as_tuple(role: str, columns: Any) -> tuple[str | pl.Expr, ...]:
+def _as_tuple(role: str, columns: Any) -> tuple[Any, ...]:
     if columns is None:
         return ()
-    single = isinstance(columns, str | pl.Expr | pl.Series | set) or not isinstance(columns, Iterable)
+    single = isinstance(columns, Column | pl.Series | set) or not isinstance(columns, Iterable)
     items = [columns] if single else list(columns)
     for item in items:
-        if not isinstance(item, str | pl.Expr):
+        if not isinstance(item, Column | Derived if role == "outcomes" else Column):
             raise BlockfxError(
                 f"{role} takes a column name, a Polars expression or a list of them, not a {type(item).__name__}."
             )
-    if role in ("blocks", "covariates", "by"):
-        return tuple({item if isinstance(item, str) else id(item): item for item in items}.values())
-    return tuple(items)
+    if role in ("outcomes", "factors"):
+        return tuple(items)
+    return tuple({item if isinstance(item, str) else id(item): item for item in items}.values())
 
 
 @dataclass(frozen=True)
 class Spec(Roles[str]):
-    """The columns by name."""
+    """The columns by name. An outcome's name is a column's, or else a key of `derived`."""
+
+    derived: Mapping[str, Derived] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        seen: dict[str, str] = {}
-        for role, phrase in ROLE_NAMES.items():
-            for name in getattr(self, role):
-                # Subgroups are often defined by a block or a covariate.
-                shared = role == "by" and seen.get(name) in (ROLE_NAMES["blocks"], ROLE_NAMES["covariates"])
-                if name in seen and not shared:
-                    twice = f"twice as {phrase}" if seen[name] == phrase else f"as {seen[name]} and as {phrase}"
+        seen: dict[str, list[str]] = {}
+        for role, names in self.roles().items():
+            for name in dict.fromkeys([*names, *self.measured]) if role == "outcomes" else names:
+                before = seen.setdefault(name, [])
+                if clash := [each for each in before if each not in MAY_SHARE.get(role, ())] or [role] * (
+                    names.count(name) > 1
+                ):
+                    first, second = ROLE_NAMES[clash[0]], ROLE_NAMES[role]
+                    twice = f"twice as {second}" if first == second else f"as {first} and as {second}"
                     raise BlockfxError(
                         f"Column {name!r} is given {twice}. Give each column one role (an expression needs its own "
                         ".alias)."
                     )
-                seen[name] = phrase
+                before.append(role)
+        for role in ("weights", "frequency"):
+            if len(getattr(self, role)) > 1:
+                raise BlockfxError(f"{role} takes one column; got {list(getattr(self, role))}. Multiply them first.")
+
+    def parts(self, outcome: str) -> tuple[str, ...]:
+        """The one or two columns that an outcome is made from."""
+        return tuple(map(str, self.derived[outcome]._columns)) if outcome in self.derived else (outcome,)
+
+    def is_ratio(self, outcome: str) -> bool:
+        return isinstance(self.derived.get(outcome), Ratio)
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for outcome in self.outcomes for name in self.parts(outcome)))
+
+    @property
+    def totals(self) -> bool:
+        """Whether each unit is a vector of totals, and its arm's mean a ratio of them."""
+        return not self.regression and bool(self.clusters or self.weights or any(map(self.is_ratio, self.outcomes)))
 
     @property
     def keys(self) -> tuple[str, ...]:
         """The columns that identify a cell."""
-        return tuple(dict.fromkeys(self.by + self.blocks + self.factors))
+        more = self.clusters + self.weights if self.regression else ()
+        return tuple(dict.fromkeys(self.by + self.blocks + self.factors + more))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The keys, and then the other columns that identify a cluster."""
+        return tuple(dict.fromkeys(self.keys + self.clusters))
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.keys + self.outcomes + self.covariates))
+        return tuple(dict.fromkeys(self.labels + self.measured + self.covariates + self.weights + self.frequency))
 
     def key(self, name: str) -> str:
-        """The internal name of a key column. Users' names never reach an expression or a query.
+        """The internal name of a label column. Users' names never reach an expression or a query.
 
         Nor do they name a Series until it is finished: methods such as `gather` read "^x$" as a pattern.
         """
-        return f"k{self.keys.index(name)}"
+        return f"k{self.labels.index(name)}"
 
     def check_kinds(self, kinds: Mapping[str, Kind], types: Mapping[str, object]) -> None:
         for name in self.columns:
-            if name in self.outcomes and kinds[name] != "number":
-                found = "text" if kinds[name] == "text" else f"values of type {types[name]}"
+            found = "text" if kinds[name] == "text" else f"values of type {types[name]}"
+            if name in self.measured and kinds[name] != "number":
                 raise BlockfxError(
                     f"Outcome {name!r} holds {found}, but an outcome must be numeric or Boolean. Convert it to "
                     "numbers, or compare it with the value that counts as success."
+                )
+            if name in self.weights + self.frequency and kinds[name] != "number":
+                raise BlockfxError(
+                    f"Column {name!r} holds {found}, but it must weight the rows. Convert it to numbers."
                 )
             if kinds[name] == "other":
                 raise BlockfxError(

@@ -40,12 +40,12 @@ def report_incomplete(
         gaps.append(f"{where} has no units with {factorial.describe(absent[0])}{also}")
     more = f"; and so on, in {counted(lacking.size, 'block')}" if lacking.size > len(gaps) else ""
     found = listed(gaps, separator="; ") + more
-    lost = counted(int(table.count[rows[~complete]].sum()), "row")
+    lost = counted(int(table.rows[rows[~complete]].sum()), "row")
     if not complete.any() and ledger.notes[analysis]:
         found += " (after leaving out rows with missing values)"
 
     found += _stray_level(
-        factorial, np.bincount(arm, table.count[rows], factorial.arms), int(np.count_nonzero(np.bincount(block)))
+        factorial, np.bincount(arm, table.rows[rows], factorial.arms), int(np.count_nonzero(np.bincount(block)))
     )
 
     if not complete.any():
@@ -72,9 +72,9 @@ def _stray_level(factorial: Factorial, units: np.ndarray, blocks: int) -> str:
     """A mistyped label is the usual reason for a level too rare to be in every block."""
     for factor, levels, places in zip(factorial.factors, factorial.levels, factorial.grid, strict=True):
         counts = np.bincount(places, units)
+        rarest = f"Level {label(levels[int(counts.argmin())])!r} of {factor!r}"
+        if not counts.min():
+            return f". {rarest} has no row with an outcome; if it is not an arm, filter it out"
         if len(levels) > 2 and counts.min() < blocks * factorial.arms / len(levels):
-            rarest = label(levels[int(counts.argmin())])
-            return (
-                f". Level {rarest!r} of {factor!r} has only {counted(int(counts.min()), 'row')}; check that it is meant"
-            )
+            return f". {rarest} has only {counted(int(counts.min()), 'row')}; check that it is meant"
     return ""

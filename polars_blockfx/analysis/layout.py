@@ -1,22 +1,25 @@
 """Arranging the table of cells as complete block-by-arm arrays, in batches of analyses that have the same shape."""
 
+import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.keys import keyed
-from polars_blockfx.aggregation.table import CellTable, Feature, fill_with_group_means
+from polars_blockfx.aggregation.keys import keyed, warn_of_listed_orders
+from polars_blockfx.aggregation.table import CellTable
+from polars_blockfx.analysis.cells import cells_at, covariates_of
 from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.incomplete import Entries, report_incomplete
 from polars_blockfx.analysis.ledger import Ledger
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.row_notes import note_left_out
+from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import IntArray, renumber
+from polars_blockfx.base.errors import listed
 from polars_blockfx.base.labels import (
     number_rows,
     numbered_values,
@@ -24,8 +27,8 @@ from polars_blockfx.base.labels import (
     warn_of_numbers_as_text,
     warn_of_similar_labels,
 )
+from polars_blockfx.base.level_order import likelier_order
 from polars_blockfx.estimation.cells import Cells
-from polars_blockfx.estimation.covariates import Covariate
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,7 @@ class Batch:
     analyses: IntArray  # (B,)
     rows: IntArray  # (B, Q, M), each cell's entry in the table
     cells: Cells
+    in_arm: IntArray  # (B, Q), the rows of data used
 
 
 class Layout:
@@ -51,8 +55,13 @@ class Layout:
 
     def __init__(self, table: CellTable, options: Options) -> None:
         options.check_factors(table.spec.factors)
+        check_combination(table.spec, options)
         self.table, self.options, self.ledger = table, options, Ledger(table)
+        if table.faults is not None:
+            for entry in np.flatnonzero(table.faults.astype(bool)):
+                self.ledger.refuse(self.ledger.of_cell[entry], table.faults[entry])
         note_left_out(table, self.ledger)
+        warn_of_listed_orders(table, options.levels)
         for name in table.spec.keys:
             warn_of_similar_labels(name, table.key(name))
         for name in {feature.covariate: None for feature in table.features if feature.kind == "level"}:
@@ -77,18 +86,12 @@ class Layout:
             for size in np.unique(blocks[blocks > 0]):
                 analyses = np.flatnonzero(blocks == size)
                 chosen = grid[:, starts[analyses, None] + np.arange(size)].transpose(1, 0, 2)
-                yield Batch(design, analyses, chosen, self._cells(chosen, fill_by_block))
-
-    def _cells(self, rows: IntArray, fill_by_block: bool) -> Cells:
-        part = self.table.take(rows.ravel(), keys=False)
-        group = np.arange(len(rows) * (rows.shape[2] if fill_by_block else 1)).reshape(len(rows), 1, -1)
-        part = fill_with_group_means(part, np.broadcast_to(group, rows.shape).ravel())
-        mean, products = (np.moveaxis(values.reshape(-1, *rows.shape), 0, 2) for values in (part.mean, part.products))
-        return Cells(part.count.reshape(rows.shape).astype(np.float64), mean, products)
+                cells = cells_at(self.table, design.factorial, chosen, fill_by_block)
+                yield Batch(design, analyses, chosen, cells, self.table.rows[chosen].sum(axis=2))
 
     def _designs(self) -> Iterator[Design]:
         table, ledger, factors = self.table, self.ledger, self.table.spec.factors
-        units = np.bincount(ledger.of_cell, table.count)
+        units = np.bincount(ledger.of_cell, table.rows)
         for empty in np.flatnonzero(units == 0).tolist():
             ledger.refuse(empty, f"There are no rows to analyse. {' '.join(ledger.texts(empty))} Check those columns.")
         # Levels count even where every outcome is missing: dropping one silently would change the effects' meaning.
@@ -104,6 +107,7 @@ class Layout:
                 factorial = Factorial.of(found, table.declared, self.options)
             if factorial is None:
                 continue
+            self._note_doubtful_orders(factorial, members)
             for name, size in zip(factors, factorial.shape, strict=True):
                 for member in np.array(members)[2 * size > units[members]]:
                     with ledger.refusing([member]):
@@ -114,6 +118,18 @@ class Layout:
                 place[list(some)] = [levels.index(level) for level in own]
                 arm = arm * len(levels) + place[code[mine]]
             yield Design(factorial, np.array(members), rows[mine], arm)
+
+    def _note_doubtful_orders(self, factorial: Factorial, analyses: list[int]) -> None:
+        for name, levels in zip(factorial.factors, factorial.levels, strict=True):
+            given = name in self.options.levels or name in self.table.declared or name in self.table.listed
+            if not given and (order := likelier_order(levels)):
+                text = (
+                    f"Factor {name!r} has {levels[0]!r} as its reference, and its levels in the order "
+                    f"{listed(map(repr, levels))}, which may be backwards. For the likelier order, pass "
+                    f"levels={json.dumps({name: order}, ensure_ascii=False)}."
+                )
+                for analysis in analyses:
+                    self.ledger.note(analysis, text, f"order of {name}")
 
     def _complete_blocks(self, design: Design) -> tuple[IntArray, IntArray, IntArray]:
         """The entries of the cells to analyse, with their arms and blocks."""
@@ -139,14 +155,6 @@ class Layout:
             )
         kept = complete[block] & ~ledger.refused[analysis]
         return rows[kept], arm[kept], renumber(block[kept])
-
-
-def covariates_of(features: Sequence[Feature]) -> list[Covariate]:
-    found = []
-    for name, run in groupby(enumerate(features), lambda each: each[1].covariate):
-        places, own = zip(*run, strict=True)
-        found.append(Covariate(name, slice(places[0], places[-1] + 1), not own[0].is_value, own[-1].kind == "missing"))
-    return found
 
 
 def _gather(column: pl.Series, rows: IntArray) -> pl.Series:

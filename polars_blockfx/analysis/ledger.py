@@ -46,7 +46,8 @@ class Ledger:
         return named(self.spec.blocks, (self._keys[self.spec.key(name)][int(entry)] for name in self.spec.blocks))
 
     def note(self, analysis: int, text: str, warning: str | None = None) -> None:
-        self.notes[int(analysis)].append(Note(text, warning))
+        if (note := Note(text, warning)) not in self.notes[int(analysis)]:
+            self.notes[int(analysis)].append(note)
 
     def refuse(self, analysis: int, reason: str) -> None:
         self.refusals.setdefault(int(analysis), reason)

@@ -4,33 +4,40 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from polars_blockfx.analysis.doubts import note_doubts, note_sizes
 from polars_blockfx.analysis.layout import Batch
 from polars_blockfx.analysis.ledger import Ledger
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import IntArray
 from polars_blockfx.base.errors import counted, listed
+from polars_blockfx.estimation.bias import MAX_INDEX
 from polars_blockfx.estimation.choice import CHOICES, PROPENSITY_SPREAD, Reason, enough_for_slopes
 from polars_blockfx.estimation.findings import Estimate, Findings
-from polars_blockfx.estimation.methods import METHODS, Needs
+from polars_blockfx.estimation.methods import IN_PAPER, METHODS, Needs
 
 
-def record(ledger: Ledger, batch: Batch, findings: Findings, methods: Sequence[str]) -> None:
-    """A comparison of several `methods` passes over those that do not apply, and over the details of each."""
+def record(ledger: Ledger, batch: Batch, findings: Findings, named: Sequence[str], comparing: bool) -> None:
+    """A method that was `named` must apply. A comparison passes over the details of each method, but not its doubts."""
     _refuse_extreme_outcomes(ledger, batch, findings)
-    if list(methods) != ["unadj"]:
+    if list(named) != ["unadj"]:
         _note_covariates(ledger, batch, findings)
     _note_small_blocks(ledger, batch, findings)
-    if len(methods) == 1:
-        _note_method(ledger, batch, findings, methods[0])
-        for estimate in findings.estimates:
+    if batch.cells.sizes is not None:
+        note_sizes(ledger, batch, batch.cells.sizes)
+    for method in named:
+        _note_method(ledger, batch, findings, method)
+    for estimate in findings.estimates:
+        if not comparing:
             _note_flat_fits(ledger, batch, estimate)
             _note_zero_errors(ledger, batch, estimate)
+        note_doubts(ledger, batch, findings, estimate)
 
 
 def refuse_identifier(ledger: Ledger, batch: Batch, covariate: str, levels: IntArray) -> None:
-    for member in np.flatnonzero(2 * levels > batch.cells.size):
+    rows = batch.in_arm.sum(axis=1)
+    for member in np.flatnonzero(2 * levels > rows):
         with ledger.refusing([batch.analyses[member]]):
-            limits.check_not_identifier("Covariate", covariate, int(levels[member]), int(batch.cells.size[member]))
+            limits.check_not_identifier("Covariate", covariate, int(levels[member]), int(rows[member]))
 
 
 def _refuse_extreme_outcomes(ledger: Ledger, batch: Batch, findings: Findings) -> None:
@@ -49,11 +56,14 @@ def _note_covariates(ledger: Ledger, batch: Batch, findings: Findings) -> None:
         name = use.covariate.name
         refuse_identifier(ledger, batch, name, use.levels)
         for member in np.flatnonzero(~use.varies):
-            cause = "has no values" if use.gaps[member] == batch.cells.size[member] else "does not vary within cells"
+            cause = "has no values" if use.gaps[member] > 1 - 1e-12 else "does not vary within cells"
             ledger.note(batch.analyses[member], f"Covariate {name!r} {cause}, and was dropped.", f"constant {name}")
         remedy = "missing is a level" if use.covariate.categorical else "the mean was filled in and an indicator added"
-        for member in np.flatnonzero((use.gaps > 0) & use.varies):
-            text = f"Covariate {name!r} is missing in {counted(int(use.gaps[member]), 'row')}; {remedy}."
+        for member in np.flatnonzero((use.gaps > 1e-13) & use.varies):
+            rows = counted(round(use.gaps[member] * batch.in_arm[member].sum()), "row")
+            if ledger.spec.weights or ledger.spec.clusters:
+                rows = f"{100 * use.gaps[member]:.3g}% of the rows, as they are weighted"
+            text = f"Covariate {name!r} is missing in {rows}; {remedy}."
             ledger.note(batch.analyses[member], text, f"gaps {name}")
     for member in np.flatnonzero(findings.collinear):
         names = [repr(use.covariate.name) for use in findings.uses if use.redundant[member]] or ["the covariates"]
@@ -85,9 +95,11 @@ def _note_small_blocks(ledger: Ledger, batch: Batch, findings: Findings) -> None
 def _note_method(ledger: Ledger, batch: Batch, findings: Findings, method: str) -> None:
     rank = findings.basis.rank
     if findings.reasons is not None:
-        found = zip(findings.reasons.tolist(), rank.tolist(), enough_for_slopes(findings.basis).tolist(), strict=True)
-        for analysis, (reason, columns, enough) in zip(batch.analyses, found, strict=True):
-            text = f"auto chose {CHOICES[reason]}: {_why_auto(Reason(reason), columns, enough)}."
+        enough = enough_for_slopes(findings.basis)
+        past = np.where(batch.cells.smallest >= enough, findings.slope_index, 0)
+        found = zip(findings.reasons.tolist(), rank.tolist(), enough.tolist(), past.tolist(), strict=True)
+        for analysis, (reason, *figures) in zip(batch.analyses, found, strict=True):
+            text = f"auto chose {CHOICES[reason]}: {_why_auto(Reason(reason), *figures)}."
             ledger.note(analysis, text, "unused" if reason == Reason.TOO_FEW_UNITS else None)
         return
     for member in np.flatnonzero(~findings.supported[method]).tolist():
@@ -97,20 +109,23 @@ def _note_method(ledger: Ledger, batch: Batch, findings: Findings, method: str) 
             ledger.note(analysis, f"With no covariate to adjust for, {method} is the same as unadj.")
 
 
-def _why_auto(reason: Reason, rank: int, enough: int) -> str:
+def _why_auto(reason: Reason, rank: int, enough: int, index: float) -> str:
     columns = counted(rank, "covariate column")
-    shares = (
-        f"some cell has fewer than {enough} units, and {{}} share varies across blocks by {{}} {PROPENSITY_SPREAD:.0%}"
-    )
+    cells = f"some cell has fewer than {enough} units"
+    if index:
+        cells = f"slopes for each cell would be biased over so many blocks (index {index:.2f}, limit {MAX_INDEX})"
+    shrink = '. With covariates so many for the units, method="shrink" is usually more precise' * (rank > 2)
     return {
         Reason.NO_COVARIATES: "there is no covariate to adjust for",
         Reason.TOO_FEW_UNITS: "there are too few units to estimate slopes, so the covariates were not used. Use fewer "
-        "covariates",
+        'covariates, or method="shrink"',
         Reason.LARGE_CELLS: f"every cell has at least {enough} units, enough for slopes of its own on {columns}",
         Reason.THIN_ARMS: f"some arm has fewer than {enough} within-cell degrees of freedom, too few for slopes of its "
-        f"own on {columns}",
-        Reason.EQUAL_PROPENSITIES: shares.format("each arm's", "at most"),
-        Reason.UNEQUAL_PROPENSITIES: shares.format("some arm's", "more than"),
+        f"own on {columns}{shrink}",
+        Reason.EQUAL_PROPENSITIES: f"{cells}, and each arm's share varies across blocks by at most "
+        f"{PROPENSITY_SPREAD:.0%}",
+        Reason.UNEQUAL_PROPENSITIES: f"{cells}, and some arm's share varies across blocks by more than "
+        f"{PROPENSITY_SPREAD:.0%}",
     }[reason]
 
 
@@ -128,9 +143,8 @@ def _why_unsupported(ledger: Ledger, batch: Batch, findings: Findings, member: i
         Needs.IN_ALL: f"needs more than {rank} degrees of freedom for the slopes of {columns}, and the data has no "
         "more",
     }[METHODS[method].needs]
-    others = " or ".join(
-        f'method="{name}"' for name, able in reversed(list(findings.supported.items())) if able[member]
-    )
+    able = [name for name in (*reversed(IN_PAPER), "shrink") if findings.supported[name][member]]
+    others = " or ".join(f'method="{name}"' for name in able)
     return f"Method {method} {cause}. Use {others}, or fewer covariates."
 
 

@@ -7,7 +7,8 @@ from numbers import Real
 from typing import Any
 
 from polars_blockfx.base.declared import check_declared, declare
-from polars_blockfx.base.errors import BlockfxError, check_fraction, check_whole, unknown
+from polars_blockfx.base.errors import BlockfxError, check_choice, check_fraction, check_whole, unknown
+from polars_blockfx.estimation.means import Settings
 from polars_blockfx.estimation.methods import METHODS
 from polars_blockfx.inference.multiplicity import ADJUSTMENTS
 
@@ -17,6 +18,11 @@ LevelWeights = Mapping[str, Mapping[Any, float]]
 
 def is_ordered(levels: object) -> bool:
     return isinstance(levels, Iterable) and not isinstance(levels, str | set | Mapping)
+
+
+def _check_methods(name: str, methods: Any) -> None:
+    for method in methods if is_ordered(methods) else [methods]:
+        check_choice("method", method, ("auto", *METHODS))
 
 
 def _check_levels(name: str, levels: object) -> None:
@@ -44,10 +50,24 @@ class Options:
         + " ".join(f'"{name}": {method.explanation}.' for name, method in METHODS.items()),
         choices=("auto", *METHODS),
     )
+    methods: Sequence[str] | None = declare(
+        None, "The methods to run, if not all of the paper's five that apply.", check=_check_methods
+    )
+    average: str = declare(
+        "units",
+        'With clusters, what counts equally in an average: the "units" (rows), or the "clusters".',
+        choices=("units", "clusters"),
+    )
+    estimand: str = declare(
+        "sample",
+        'Whose effect the interval is for: the "sample" of units in the experiment, or the "population" that they are '
+        "a random sample of.",
+        choices=("sample", "population"),
+    )
     small_sample: bool = declare(
         True,
-        "Allow for estimated slopes and few degrees of freedom. False gives the paper's variances, with normal and "
-        "chi-squared quantiles.",
+        "Allow for estimated slopes, few degrees of freedom and long tails. False gives the paper's variances, with "
+        "normal and chi-squared quantiles.",
     )
     levels: Levels = declare(
         dict,
@@ -99,6 +119,14 @@ class Options:
 
     def __post_init__(self) -> None:
         check_declared(self)
+
+    @property
+    def named_methods(self) -> list[str]:
+        return [self.methods] if isinstance(self.methods, str) else list(dict.fromkeys(self.methods or ()))
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(self.small_sample, self.estimand == "population")
 
     def check_factors(self, factors: Sequence[str]) -> None:
         for name in (*self.levels, *self.level_weights):

@@ -8,9 +8,10 @@ import numpy as np
 from polars_blockfx.analysis import notes
 from polars_blockfx.analysis.layout import Batch, Layout
 from polars_blockfx.base.arrays import BoolArray, IntArray
+from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.findings import Findings, find
-from polars_blockfx.estimation.methods import METHODS
+from polars_blockfx.estimation.methods import IN_PAPER, METHODS
 
 
 @dataclass(frozen=True)
@@ -29,19 +30,30 @@ class Result:
 
     @property
     def units(self) -> IntArray:
-        return self.batch.cells.size[self.members].astype(np.int64)
+        """The number that were randomized: clusters, or else rows."""
+        cells = self.batch.cells
+        return (cells.size[self.members] // cells.arms_in_unit).astype(np.int64)
+
+    @property
+    def rows(self) -> IntArray:
+        return np.asarray(self.batch.in_arm[self.members].sum(axis=1))
 
 
-def analyse(layout: Layout, every_method: bool = False) -> Sequence[Result]:
-    """The results of the method in the options, or of every method that applies."""
+def analyse(layout: Layout, comparing: bool = False) -> Sequence[Result]:
+    """The results of the method in the options; or, to compare them, of `unadj` and then of several."""
     options, ledger, results = layout.options, layout.ledger, []
-    methods = list(METHODS) if every_method else [options.method]
+    named = options.named_methods if comparing else [options.method]
+    if comparing and "auto" in named:
+        raise BlockfxError('compare runs methods by name, and "auto" is a choice among them. Leave it out of methods.')
+    methods = [name for name in METHODS if name in ("unadj", *(named or IN_PAPER))] if comparing else named
     for batch in layout.batches():
-        findings = find(batch.cells, layout.covariates, methods, options.small_sample)
-        notes.record(ledger, batch, findings, methods)
+        findings = find(batch.cells, layout.covariates, methods, options.settings)
+        notes.record(ledger, batch, findings, named, comparing)
         sound = ~ledger.refused[batch.analyses]
         for each in findings.estimates:
-            if (members := each.members & sound).any():
-                results.append(Result(batch, findings, members, each.method, each.means.take(sound[each.members])))
+            # With no covariate, a method that nobody named would only repeat unadj.
+            shown = sound & ((findings.basis.rank > 0) | bool(named) | (each.method == "unadj"))
+            if (members := each.members & shown).any():
+                results.append(Result(batch, findings, members, each.method, each.means.take(shown[each.members])))
     ledger.settle(options.on_error)
     return results

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.analysis.factorial import Terms
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
@@ -32,9 +33,11 @@ COLUMNS: dict[str, type[pl.DataType]] = {
 }
 
 
-def result_schema(options: Options, comparing: bool = False) -> dict[str, type[pl.DataType]]:
+def result_schema(spec: Spec, options: Options, comparing: bool = False) -> dict[str, type[pl.DataType]]:
     """The columns that follow the `by` columns."""
     schema = dict(COLUMNS)
+    if spec.clusters:
+        schema["n_clusters"] = pl.Int64
     if options.p_adjust:
         schema["p_adjusted"] = pl.Float64
     if comparing:
@@ -70,11 +73,13 @@ def numbers(result: Result, weights: FloatArray, estimates: Estimates, options: 
     return columns
 
 
-def tidy(layout: Layout, result: Result, terms: Terms, values: Mapping[str, FloatArray]) -> pl.DataFrame:
+def tidy(layout: Layout, result: Result, terms: Terms, values: Mapping[str, Any]) -> pl.DataFrame:
     """A row for each member and term."""
     count = len(terms.names)
     columns = _labels(layout, result.analyses, terms)
-    columns["n"] = pl.Series(np.repeat(result.units, count))
+    columns["n"] = pl.Series(np.repeat(result.rows, count))
+    if layout.table.spec.clusters:
+        values = {"n_clusters": np.repeat(result.units, count), **values}
     columns["method"] = pl.Series([result.method]).new_from_index(0, result.analyses.size * count)
     columns |= {name: pl.Series(column.ravel(), nan_to_null=True) for name, column in values.items()}
     return pl.DataFrame({name: columns[name] for name in dict.fromkeys([*COLUMNS, *values])})
@@ -93,7 +98,7 @@ def _labels(layout: Layout, analyses: IntArray, terms: Terms) -> dict[str, pl.Se
 def effects_table(layout: Layout, comparing: bool) -> pl.DataFrame:
     """Rows run by group, outcome, method and term."""
     options, ledger = layout.options, layout.ledger
-    schema = result_schema(options, comparing)
+    schema = result_schema(ledger.spec, options, comparing)
     check_no_clash(ledger.spec.by, schema)
     results = analyse(layout, comparing)
     terms_of = {id(design): design.factorial.terms(options) for design in layout.designs}
@@ -109,6 +114,8 @@ def effects_table(layout: Layout, comparing: bool) -> pl.DataFrame:
             if result.method == "unadj":
                 unadjusted[result.members] = estimates.std_error
             values["variance_reduction"] = 1 - ratio(estimates.std_error, unadjusted[result.members], np.nan) ** 2
+            if result.method not in (options.named_methods or METHODS):
+                continue
         parts.append(tidy(layout, result, terms, values))
         places.append(np.repeat(result.analyses * len(METHODS) + list(METHODS).index(result.method), len(terms.names)))
     if options.on_error == "null":

@@ -4,13 +4,15 @@ from typing import Unpack
 
 import polars as pl
 
-from polars_blockfx.aggregation import storage
-from polars_blockfx.aggregation.merge import with_levels
-from polars_blockfx.aggregation.spec import Columns, Request
+from polars_blockfx.aggregation.outcomes import Derived
+from polars_blockfx.aggregation.spec import Outcomes, Request
+from polars_blockfx.aggregation.stored import storage
+from polars_blockfx.aggregation.stored.merge import with_levels
 from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import effects_table
+from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.api.arguments import CompareArguments, EffectsArguments, FitArguments, MomentsArguments, public
 from polars_blockfx.api.fit import Fit, fit_table
 from polars_blockfx.api.inputs import Data, as_file, cell_table
@@ -19,50 +21,55 @@ from polars_blockfx.base.errors import BlockfxError
 
 
 @public
-def effects(data: Data, outcome: Columns | None = None, **given: Unpack[EffectsArguments]) -> pl.DataFrame:
+def effects(data: Data, outcome: Outcomes | None = None, **given: Unpack[EffectsArguments]) -> pl.DataFrame:
     """Main effects and interactions with conservative intervals: a row for each group, outcome and term.
 
     A main effect is a level less the reference level, averaged over the other factors. A two-factor interaction is
     half the difference in differences. `data` may also be `Moments` or a moments file, which know their columns.
     """
-    options = Options.of(given)
-    return effects_table(Layout(table_for(data, Request.of(outcome, **given)), options), comparing=False)
+    return _table(data, Request.of(outcome, **given), Options.of(given), comparing=False)
 
 
 @public
-def compare(data: Data, outcome: Columns | None = None, **given: Unpack[CompareArguments]) -> pl.DataFrame:
+def compare(data: Data, outcome: Outcomes | None = None, **given: Unpack[CompareArguments]) -> pl.DataFrame:
     """The table of `effects` for every method that the data allows, with `variance_reduction` against `unadj`."""
-    options = Options.of(given)
-    return effects_table(Layout(table_for(data, Request.of(outcome, **given)), options), comparing=True)
+    return _table(data, Request.of(outcome, **given), Options.of(given), comparing=True)
 
 
 @public
-def fit(data: Data, outcome: str | pl.Expr | None = None, **given: Unpack[FitArguments]) -> Fit:
+def fit(data: Data, outcome: str | pl.Expr | Derived | None = None, **given: Unpack[FitArguments]) -> Fit:
     """Fit one outcome, for contrasts, joint tests, regions, power and plots."""
     options = Options.of(given)
     return fit_table(table_for(data, Request.of(outcome, **given)), options)
 
 
 @public
-def moments(data: Data, outcome: Columns, **given: Unpack[MomentsArguments]) -> Moments:
+def moments(data: Data, outcome: Outcomes, **given: Unpack[MomentsArguments]) -> Moments:
     """Aggregate the data to cell moments. The design is not checked until they are fitted, so it may be a partition."""
     options, request = Options.of(given), Request.of(outcome, **given)
     request.require_outcome_and_factors()
     table = table_for(data, request, partition=True)
     options.check_factors(table.spec.factors)
+    check_combination(table.spec, options)
     return Moments(with_levels(table, options.levels))
 
 
-def table_for(data: Data, request: Request, partition: bool = False) -> CellTable:
+def _table(data: Data, request: Request, options: Options, comparing: bool) -> pl.DataFrame:
+    return effects_table(Layout(table_for(data, request, keep_faults=options.on_error == "null"), options), comparing)
+
+
+def table_for(data: Data, request: Request, partition: bool = False, keep_faults: bool = False) -> CellTable:
     """Aggregate rows; or take stored moments, whose columns must be any that the request names."""
     file = as_file(data)
     named = any(request.roles().values())
     if not (isinstance(data, Moments) or (file is not None and storage.holds_moments(file.path))) and named:
         request.require_outcome_and_factors()
-        return cell_table(data, request, partition)
+        return cell_table(data, request, partition, keep_faults)
     table = stored_table(data)
     wanted = request.by_name()
-    for role in ("factors", "blocks", "covariates", "by"):
+    if wanted.average not in ("units", table.spec.average):
+        raise BlockfxError(f'These moments average over units. Compute them again with average="{wanted.average}".')
+    for role in list(wanted.roles())[1:]:
         ours, theirs = getattr(table.spec, role), getattr(wanted, role)
         if theirs and theirs != ours:
             raise BlockfxError(

@@ -10,7 +10,9 @@ from collections.abc import Callable, Collection, Iterator, KeysView, Mapping, S
 from dataclasses import replace
 from typing import Any, Literal, ParamSpec, TypedDict, TypeVar, get_args
 
-from polars_blockfx.aggregation.spec import ROLE_NAMES, Columns, Roles
+import polars as pl
+
+from polars_blockfx.aggregation.spec import ROLE_NAMES, Columns, Outcomes, Roles
 from polars_blockfx.analysis.combinations import Weights
 from polars_blockfx.analysis.options import Levels, LevelWeights, Options
 from polars_blockfx.api.inputs import Data
@@ -34,6 +36,8 @@ SYNONYMS = {
     **dict.fromkeys(["treatment", "treatments", "arm", "arms", "variant"], "factors"),
     **dict.fromkeys(["controls", "adjust", "x"], "covariates"),
     **dict.fromkeys(["group_by", "groupby", "subgroup", "subgroups"], "by"),
+    **dict.fromkeys(["cluster_by", "unit", "groups"], "clusters"),
+    **dict.fromkeys(["count", "counts", "freq", "fweights"], "frequency"),
     **dict.fromkeys(["alpha", "conf_level", "ci"], "confidence"),
 }
 
@@ -45,6 +49,10 @@ class UnitColumns(TypedDict, total=False):
 
 class DesignColumns(UnitColumns, total=False):
     factors: Columns | None
+    clusters: Columns | None
+    weights: str | pl.Expr | None
+    frequency: str | pl.Expr | None
+    average: Literal["units", "clusters"]
 
 
 class GroupColumns(DesignColumns, total=False):
@@ -59,6 +67,7 @@ class LayoutOptions(TypedDict, total=False):
 
 
 class SharedOptions(LayoutOptions, total=False):
+    estimand: Literal["sample", "population"]
     small_sample: bool
 
 
@@ -80,7 +89,8 @@ class TableOptions(IntervalOptions, total=False):
 class EffectsArguments(GroupColumns, FitOptions, TableOptions): ...
 
 
-class CompareArguments(GroupColumns, SharedOptions, TableOptions): ...
+class CompareArguments(GroupColumns, SharedOptions, TableOptions, total=False):
+    methods: str | Sequence[str] | None
 
 
 class FitArguments(DesignColumns, FitOptions): ...
@@ -183,7 +193,7 @@ class _Short:
 
     def __init__(self, annotation: Any) -> None:
         text = annotation if isinstance(annotation, str) else inspect.formatannotation(annotation)
-        for name, alias in {"Data": Data, "Columns": Columns, "Weights": Weights}.items():
+        for name, alias in {"Data": Data, "Columns": Columns, "Outcomes": Outcomes, "Weights": Weights}.items():
             optional = inspect.formatannotation(alias | None)
             text = name if annotation == alias else f"{name} | None" if text == optional else text
         self._text = re.sub(r"(\w+\.)+(?=[A-Z])", "", text)

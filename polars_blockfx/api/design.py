@@ -7,8 +7,10 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.aggregate import aggregate, all_features
-from polars_blockfx.aggregation.polars_engine import PolarsEngine
+from polars_blockfx.aggregation.aggregate import aggregate
+from polars_blockfx.aggregation.engines.polars_engine import PolarsEngine
+from polars_blockfx.aggregation.engines.sources import listed_orders
+from polars_blockfx.aggregation.planning import all_features
 from polars_blockfx.aggregation.spec import Columns, Request
 from polars_blockfx.analysis.combinations import by_label
 from polars_blockfx.analysis.factorial import Factorial
@@ -128,7 +130,8 @@ def randomization_test(
         # Two readings of a lazy source may order its rows differently.
         rows = frame if rule is request else frame.collect().lazy()
         engine = PolarsEngine(rows, request).in_memory()
-    layout, units = Layout(aggregate(engine), checked), _units(engine)
+    listed = listed_orders(data, engine.inputs.spec.factors)
+    layout, units = Layout(replace(aggregate(engine), listed=listed), checked), _units(engine)
     balanced = units if rule is request else _units(PolarsEngine(rows, rule))
     drawn = None if rerandomize is None else randomization.Rerandomized(rerandomize, balanced)
     return randomization.randomization_test(layout, units, draws, seed, drawn)

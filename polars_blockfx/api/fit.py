@@ -51,7 +51,7 @@ class Fit:
     @property
     def n(self) -> int:
         """The number of rows used."""
-        return int(self._result.units[0])
+        return int(self._result.rows[0])
 
     @property
     def notes(self) -> list[str]:
@@ -80,7 +80,7 @@ class Fit:
         arms = self._factorial.arms
         means = combine(self._result.arms, np.eye(arms))
         low, high = means.interval(confidence)
-        units = self._result.batch.cells.count[0].sum(axis=1).astype(np.int64)
+        units = self._result.batch.in_arm[0]
         return frame_of(
             self._factorial.columns(np.arange(arms)),
             {
@@ -180,7 +180,7 @@ class Fit:
         Without `effect`: the smallest effect detectable at `n` with `power` (by default 0.8). `terms` chooses effects
         or combinations, as in `contrast`.
         """
-        return Pilot(self._result, self._chosen(terms, None), alpha).solve(effect, n, power)
+        return Pilot(self._result, self._chosen(terms, None), self._layout.options, alpha).solve(effect, n, power)
 
     def plot(
         self, kind: Literal["effects", "interaction", "region"] = "effects", *, confidence: float = 0.95

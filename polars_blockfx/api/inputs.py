@@ -7,10 +7,10 @@ from typing import Any, Protocol
 
 import polars as pl
 
-from polars_blockfx.aggregation import storage
 from polars_blockfx.aggregation.aggregate import aggregate
-from polars_blockfx.aggregation.sources import as_polars, engine_for
+from polars_blockfx.aggregation.engines.sources import all_and_wanted, as_polars, engine_for
 from polars_blockfx.aggregation.spec import Request
+from polars_blockfx.aggregation.stored import storage
 from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.files.file import File, Role, Whole
@@ -42,9 +42,9 @@ def as_file(data: Data) -> File | None:
 
 def roles_of(request: Request) -> dict[str, Role]:
     spec = request.by_name()
-    roles: dict[str, Role] = dict.fromkeys(spec.outcomes, "outcome")
-    roles |= dict.fromkeys(spec.covariates, "covariate")
-    return roles | dict.fromkeys(spec.keys, "label")
+    roles: dict[str, Role] = dict.fromkeys(spec.measured, "outcome")
+    roles |= dict.fromkeys(spec.covariates + spec.weights + spec.frequency, "covariate")
+    return roles | dict.fromkeys(spec.by + spec.blocks + spec.factors + spec.clusters, "label")
 
 
 @contextmanager
@@ -58,9 +58,9 @@ def _opened(data: Data, request: Request) -> Iterator[Any]:
         yield source
 
 
-def cell_table(data: Data, request: Request, partition: bool = False) -> CellTable:
+def cell_table(data: Data, request: Request, partition: bool = False, keep_faults: bool = False) -> CellTable:
     with _opened(data, request) as source:
-        return aggregate(engine_for(source, request), partition)
+        return aggregate(engine_for(source, request), partition, keep_faults=keep_faults)
 
 
 @contextmanager
@@ -73,8 +73,7 @@ def rows(data: Data, request: Request) -> Iterator[pl.LazyFrame]:
 
 def whole(data: Data, request: Request) -> Whole:
     if (file := as_file(data)) is None:
-        frame = as_polars(data).collect()
-        return Whole(frame, frame)
+        return Whole(*all_and_wanted(data, request))
     from polars_blockfx.files.whole import read_whole
 
     return read_whole(file, roles_of(request), as_written=False)

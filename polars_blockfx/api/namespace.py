@@ -3,13 +3,13 @@
 import functools
 import inspect
 import re
-import secrets
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import polars as pl
 
-from polars_blockfx.api import analysis, design, schemas
+from polars_blockfx.api import analysis, design, design_schemas, schemas
 from polars_blockfx.api.arguments import check_keywords, snapshot
 
 Schema = Callable[[pl.LazyFrame, Mapping[str, Any]], Mapping[str, Any]]
@@ -28,13 +28,26 @@ def _method(twin: Callable[..., Any], schema: Schema | None = None) -> Callable[
         call.apply_defaults()
         given = call.arguments
         columns = schema(frame, given)
-        if "seed" in given and given["seed"] is None:
-            # Chosen now, so that collecting twice does not randomize twice.
-            given["seed"] = secrets.randbits(64)
-        return pl.defer(lambda: _typed(twin(**given), columns), schema=dict(columns))
+
+        def compute() -> pl.DataFrame:
+            return _typed(twin(**given), columns)
+
+        # Collecting twice must not randomize twice, even with a seed: the source may give its rows in another order.
+        return pl.defer(_once(compute) if "seed" in given else compute, schema=dict(columns))
 
     method.__doc__ = re.sub(r"\n {4}data: .*(\n {8}.*)*", "", twin.__doc__ or "")
     return method
+
+
+def _once(compute: Callable[[], pl.DataFrame]) -> Callable[[], pl.DataFrame]:
+    """One query may collect a frame twice, from two threads."""
+    lock, cached = threading.Lock(), functools.cache(compute)
+
+    def first() -> pl.DataFrame:
+        with lock:
+            return cached().clone()
+
+    return first
 
 
 def _typed(table: pl.DataFrame, schema: Mapping[str, Any]) -> pl.DataFrame:
@@ -54,7 +67,7 @@ class BlockfxNamespace:
     compare = _method(analysis.compare, schemas.compare)
     fit = _method(analysis.fit)
     moments = _method(analysis.moments)
-    assign = _method(design.assign, schemas.assign)
-    balance = _method(design.balance, schemas.balance)
-    randomization_test = _method(design.randomization_test, schemas.randomization_test)
-    simulate = _method(design.simulate, schemas.simulate)
+    assign = _method(design.assign, design_schemas.assign)
+    balance = _method(design.balance, design_schemas.balance)
+    randomization_test = _method(design.randomization_test, design_schemas.randomization_test)
+    simulate = _method(design.simulate, design_schemas.simulate)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from polars_blockfx.aggregation import macro_output
+from polars_blockfx.aggregation.stored import macro_output
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import COLUMNS, effects_table
@@ -21,7 +21,7 @@ SQL_TYPES = {pl.String: "VARCHAR", pl.Float64: "DOUBLE", pl.Int64: "BIGINT"}
 # Callers may rely on the positions of the released options, so new ones follow them.
 RELEASED = ("method", "small_sample", "levels", "level_weights", "max_order", "incomplete_blocks", "confidence")
 # These would add columns, or need several groups.
-NOT_IN_SQL = ("p_adjust", "p_adjust_over", "on_error")
+NOT_IN_SQL = ("p_adjust", "p_adjust_over", "on_error", "average")
 CASTS = {str: "::VARCHAR", bool: "::BOOLEAN", float: "::DOUBLE"}
 
 
@@ -65,6 +65,8 @@ def _finish(calls: Any) -> Any:
     """Arrow in, Arrow out: for each call its cell moments and options, and its effects."""
     import pyarrow as pa
 
+    from polars_blockfx.aggregation.engines.arrow import from_database
+
     tables = []
     for call in calls:
         given = {name: call[name].as_py() for name in call if name != "cells"}
@@ -78,5 +80,5 @@ def _finish(calls: Any) -> Any:
         cells = pa.Table.from_struct_array(call["cells"].values)
         if any(pa.types.is_interval(field.type) for field in cells.flatten().schema):
             raise BlockfxError("A factor or block is an INTERVAL, which cannot be a label here. Cast it to text.")
-        tables.append(effects_table(Layout(macro_output.read(pl.DataFrame(cells)), options), comparing=False))
+        tables.append(effects_table(Layout(macro_output.read(from_database(cells)), options), comparing=False))
     return pl.Series([table.to_struct() for table in tables]).to_arrow()

@@ -5,9 +5,10 @@ from typing import Unpack
 
 import polars as pl
 
-from polars_blockfx.aggregation import macro_output, storage
-from polars_blockfx.aggregation.merge import merge
-from polars_blockfx.aggregation.sources import as_polars
+from polars_blockfx.aggregation.engines.sources import as_polars
+from polars_blockfx.aggregation.outcomes import Derived
+from polars_blockfx.aggregation.stored import macro_output, storage
+from polars_blockfx.aggregation.stored.merge import merge
 from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.api.arguments import FitOptions, public
@@ -26,11 +27,25 @@ class Moments:
 
     def __init__(self, source: Data | CellTable) -> None:
         self._table: CellTable = source if isinstance(source, CellTable) else stored_table(source)
+        self._whole_clusters = False
 
     def __add__(self, other: "Moments") -> "Moments":
         if not isinstance(other, Moments):
             return NotImplemented
-        return Moments(merge(self._table, other._table))
+        total = Moments(merge(self._table, other._table))
+        if total._table.spec.clusters and not (self._whole_clusters and other._whole_clusters):
+            raise BlockfxError(
+                "Moments of clusters add up only if no cluster has rows in two partitions, and they cannot show that. "
+                "If you are sure, add them as a.with_whole_clusters() + b.with_whole_clusters(). If a cluster can come "
+                "back, as a user does on another day, compute the moments from all the rows at once."
+            )
+        return total.with_whole_clusters()
+
+    def with_whole_clusters(self) -> "Moments":
+        """The same moments, with your word that none of their clusters has rows in another partition."""
+        vouched = Moments(self._table)
+        vouched._whole_clusters = True
+        return vouched
 
     def __radd__(self, other: int) -> "Moments":
         # sum() starts from 0.
@@ -42,14 +57,14 @@ class Moments:
         return {role: list(names) for role, names in self._table.spec.roles().items()}
 
     @public
-    def fit(self, outcome: str | None = None, **options: Unpack[FitOptions]) -> Fit:
+    def fit(self, outcome: str | Derived | None = None, **options: Unpack[FitOptions]) -> Fit:
         """Check the design and fit it.
 
         Args:
             outcome: Which to fit, if there are several.
         """
         checked = Options.of(options)
-        return fit_table(self._table if outcome is None else self._table.of_outcomes([outcome]), checked)
+        return fit_table(self._table if outcome is None else self._table.of_outcomes([str(outcome)]), checked)
 
     def to_polars(self) -> pl.DataFrame:
         """A row for each outcome and cell: the key columns, `outcome`, `n`, `n_left_out`, `means` and `products`."""
@@ -63,7 +78,7 @@ class Moments:
         table = self._table
         roles = ", ".join(f"{role}={names}" for role, names in self.columns.items() if names)
         outcomes = len(table.spec.outcomes)
-        rows = counted(int(table.count.sum() + table.left_out.sum()) // outcomes, "row")
+        rows = counted(int(table.rows.sum() + table.left_out.sum()) // outcomes, "row")
         return f"Moments({roles}; {rows} in {counted(table.count.size // outcomes, 'cell')})"
 
 

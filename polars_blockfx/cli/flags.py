@@ -9,6 +9,8 @@ import click
 
 from polars_blockfx.base.declared import Declared
 from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.cli import outcomes
+from polars_blockfx.cli.output import FORMATS
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 Given = dict[str, Any]
@@ -79,7 +81,7 @@ PARSED: dict[str, dict[str, Any]] = {
     "level_weights": {"multiple": True, "callback": _named_weights, "metavar": "FACTOR=A:0.8,B:0.2"},
     "outcome": {"multiple": True, "callback": _names, "metavar": "Y"},
     "shares": {"multiple": True, "callback": _shares, "metavar": "[NAME=]2,1,1,1"},
-    "id": {"metavar": "COLUMN"},
+    **{name: {"metavar": "COLUMN"} for name in ("id", "weights", "frequency")},
     "rerandomize": {"type": float, "metavar": "FRACTION"},
 }
 
@@ -87,7 +89,10 @@ PARSED: dict[str, dict[str, Any]] = {
 def of(function: Any, *without: str) -> Decorator:
     """A flag for each argument of a public function. One that is not used is None, which leaves the default."""
     wanted = [each for each in function.parameters if each.name not in ("data", "self", *without)]
-    return together(*(_flag(each.name, each.annotation, function.arguments[each.name]) for each in wanted))
+    flags = [_flag(each.name, each.annotation, function.arguments[each.name]) for each in wanted]
+    if wanted[0].name == "outcome":
+        flags[1:1] = outcomes.FLAGS
+    return together(*flags, outcomes.combining)
 
 
 def _flag(name: str, annotation: Any, declared: Declared) -> Decorator:
@@ -110,7 +115,7 @@ def _flag(name: str, annotation: Any, declared: Declared) -> Decorator:
 
 
 output = together(
-    choice("--format", ("table", "csv", "json", "parquet"), "[default: by the output's suffix, else table]"),
+    choice("--format", FORMATS, "[default: by the output's suffix, else table]"),
     click.option("-o", "--output", metavar="PATH", help="Write to this file, not to standard output."),
 )
 

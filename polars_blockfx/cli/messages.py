@@ -9,8 +9,11 @@ import click
 from polars_blockfx.report.display import printable
 
 READING_OPTION = re.compile(r'File\(\.\.\., (\w+)=("(?:[^"\\]|\\.)*"|\[".*?"\]|\{.*?\})\)')
-OPTION = re.compile(r'\b(method|incomplete_blocks|on_error|factors)=("\w+"|\[".*?"\])')
+OPTION = re.compile(
+    r'\b(method|incomplete_blocks|on_error|average|variance|estimand|factors|levels)=("\w+"|\[".*?"\]|\{".*?\]\})'
+)
 PHRASES = {
+    "add them as a.with_whole_clusters() + b.with_whole_clusters()": "pass --whole-clusters",
     "with id=": "with --id",
     "as balance_on": "as --balance-on",
     "rerandomize=": "--rerandomize ",
@@ -19,12 +22,16 @@ PHRASES = {
 }
 
 
+def _joined(items: list[str]) -> str:
+    return ",".join('"' + item.replace('"', '""') + '"' if "," in item else item for item in items)
+
+
 def _flag(match: re.Match[str]) -> str:
     value = json.loads(match[2])
     if isinstance(value, dict):
-        value = " ".join(f"{name}={','.join(items)}" for name, items in value.items())
+        value = " ".join(f"{name}={_joined(items)}" for name, items in value.items())
     elif isinstance(value, list):
-        value = ",".join('"' + item.replace('"', '""') + '"' if "," in item else item for item in value)
+        value = _joined(value)
     quoted = f"'{value}'" if value in (".", ",") else shlex.quote(value)
     return f"--{match[1].replace('_', '-')} {quoted}"
 

@@ -14,7 +14,7 @@ from polars_blockfx.base.errors import BlockfxError, warn
 from polars_blockfx.base.macros import macros
 from polars_blockfx.base.progress import progress
 from polars_blockfx.cli import flags, reading
-from polars_blockfx.cli.output import Destination, check_output, write_bytes
+from polars_blockfx.cli.output import Destination, check_output, check_suffix, write_bytes
 from polars_blockfx.files.file import File
 from polars_blockfx.files.formats import matching
 from polars_blockfx.report.display import Sheet, effect_sheets, is_effects_table, plain_sheet
@@ -43,14 +43,16 @@ def moments(output: str, **given: Any) -> None:
     """
     file = reading.take_file(given)
     check_output(output, [file])
+    check_suffix(output, "parquet")
     with progress(f"Reading {file}"):
         bfx.moments(file, **flags.with_outcome(given)).write_parquet(output)
 
 
 @click.command()
 @click.argument("files", nargs=-1, required=True)
+@click.option("--whole-clusters", is_flag=True, help="Say that no cluster has rows in two of the files.")
 @MOMENTS_OUTPUT
-def merge(files: tuple[str, ...], output: str) -> None:
+def merge(files: tuple[str, ...], whole_clusters: bool, output: str) -> None:
     """Add the stored moments of partitions that share no rows.
 
     \b
@@ -58,6 +60,7 @@ def merge(files: tuple[str, ...], output: str) -> None:
       blockfx merge moments/*.parquet -o total.parquet
     """
     check_output(output, files)
+    check_suffix(output, "parquet")
     paths = [path for name in files for path in matching(File(name))]
     seen: set[Path] = set()
     contents: dict[bytes, Path] = {}
@@ -68,6 +71,7 @@ def merge(files: tuple[str, ...], output: str) -> None:
                 raise BlockfxError(f"{path} is given twice, so its rows would count twice. Give each file once.")
             seen.add(path.resolve())
             part = bfx.read_moments(path)
+            part = part.with_whole_clusters() if whole_clusters else part
             twin = contents.setdefault(hashlib.sha256(path.read_bytes()).digest(), path)
             if twin != path and part.to_polars().height:
                 warn(f"{path} is identical to {twin}. If it is a copy, its rows now count twice.")

@@ -69,10 +69,10 @@ class Experiment:
         spec, batch = layout.table.spec, result.batch
         factorial = batch.design.factorial
         analysis = int(result.analyses[member])
-        self.name, self.method, self.small_sample = (
+        self.name, self.method, self.settings = (
             layout.ledger.outcomes[analysis],
             result.method,
-            layout.options.small_sample,
+            layout.options.settings,
         )
         self.terms, self.arms = factorial.terms(layout.options), factorial.arms
         self.count = batch.cells.count[result.members][member]
@@ -113,7 +113,7 @@ class Experiment:
     def statistics(self, arm: IntArray) -> FloatArray:
         """For each assignment: the estimates, the t statistics, and the Wald statistic."""
         cells = cells_of(self.block, arm, self.arms, self.outcome, self.covariates)
-        values = for_each_draw(cells, whiten(cells), self.method, self.small_sample, self._measure)
+        values = for_each_draw(cells, whiten(cells), self.method, self.settings, self._measure)
         return np.full((len(arm), 2 * len(self.terms.names) + 1), np.nan) if values is None else values
 
     def _measure(self, arms: ArmMeans) -> FloatArray:

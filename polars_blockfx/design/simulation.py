@@ -1,6 +1,6 @@
 """Re-randomizing known potential outcomes, to see how each method behaves."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,10 +9,10 @@ import polars as pl
 
 from polars_blockfx.analysis.combinations import Weights, combinations
 from polars_blockfx.analysis.factorial import Terms
-from polars_blockfx.analysis.options import Options, is_ordered
+from polars_blockfx.analysis.options import Options
 from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
 from polars_blockfx.base.declared import check_declared, declarations, declare
-from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole, warn
+from polars_blockfx.base.errors import BlockfxError, check_whole, warn
 from polars_blockfx.base.labels import frame_of
 from polars_blockfx.base.progress import progress
 from polars_blockfx.design.assignment import Scheme
@@ -21,7 +21,7 @@ from polars_blockfx.design.stream import Stream
 from polars_blockfx.design.theory import block_covariances, sampling_weights
 from polars_blockfx.design.units import cells_of, draws_at_once
 from polars_blockfx.estimation.arm_means import ArmMeans
-from polars_blockfx.estimation.methods import METHODS
+from polars_blockfx.estimation.methods import IN_PAPER
 from polars_blockfx.estimation.whitening import whiten
 from polars_blockfx.inference.intervals import combine
 from polars_blockfx.inference.joint import Joint
@@ -33,7 +33,6 @@ DRAW_COLUMNS = ("truth", "estimate", "std_error", "conf_low", "conf_high")
 
 @dataclass(frozen=True)
 class Study:
-    methods: str | Sequence[str] | None = declare(None, "The methods to run, if not all of the paper's that apply.")
     contrasts: Mapping[str, Any] | None = declare(
         None, 'More effects to follow, by name, such as `{"mine": {"a": 1, "a:b": -1}}`.'
     )
@@ -62,12 +61,6 @@ class Study:
             raise BlockfxError(
                 'contrasts maps a name to weights for the effects, such as {"mine": {"a": 1, "a:b": -1}}.'
             )
-        for method in self.requested:
-            check_choice("method", method, METHODS)
-
-    @property
-    def requested(self) -> list[str]:
-        return [] if self.methods is None else list(self.methods) if is_ordered(self.methods) else [str(self.methods)]
 
 
 class Simulation:
@@ -98,7 +91,7 @@ class Simulation:
         for batch in self._batches():
             kept = {method: self._fold(kept.get(method, []), reduce(values)) for method, values in batch.items()}
         values = {method: np.concatenate(parts) for method, parts in kept.items()}
-        wanted = self.study.requested or list(values)
+        wanted = self.study.options.named_methods or list(values)
         table = self._draws if self.study.table == "draws" else self._summary
         return pl.concat([table(method, values) for method in dict.fromkeys(wanted)])
 
@@ -114,16 +107,18 @@ class Simulation:
     def _batches(self) -> Iterator[dict[str, FloatArray]]:
         """The measurements of each method that every draw so far has supported."""
         study, block = self.study, self.scheme.block
-        methods = list(dict.fromkeys(["unadj", *(study.requested or (METHODS if len(self.covariates) else ()))]))
+        methods = list(
+            dict.fromkeys(["unadj", *(study.options.named_methods or (IN_PAPER if len(self.covariates) else ()))])
+        )
         for arm in self._assignments():
             observed = self.outcomes[arm, np.arange(block.size)]
             cells = cells_of(block, arm, self.scheme.factorial.arms, observed, self.covariates)
             basis, batch = whiten(cells), {}
             for method in methods:
-                values = for_each_draw(cells, basis, method, study.options.small_sample, self._measure)
+                values = for_each_draw(cells, basis, method, study.options.settings, self._measure)
                 if values is not None and not np.isnan(values[:, 0, 0]).any():
                     batch[method] = values
-                elif method in study.requested:
+                elif method in study.options.named_methods:
                     raise BlockfxError(
                         f"The cells of this design are too small for method {method} with these covariates. Leave it "
                         "out of methods; by default every method that applies is run."

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.engine import Plan
-from polars_blockfx.aggregation.polars_engine import PolarsEngine
-from polars_blockfx.aggregation.table import Feature, gaps, group_means
+from polars_blockfx.aggregation.engines.polars_engine import PolarsEngine
+from polars_blockfx.aggregation.plan import Plan
+from polars_blockfx.aggregation.pooling import group_means
+from polars_blockfx.aggregation.table import Feature, gaps
+from polars_blockfx.aggregation.units import row_terms
 from polars_blockfx.base.arrays import FloatArray, IntArray
 from polars_blockfx.base.errors import infinite, no_rows
 from polars_blockfx.base.packed import pairs
@@ -31,14 +33,14 @@ class Units:
         if rows.is_empty():
             raise no_rows()
         inputs = engine.inputs
-        terms = engine.terms(Plan(inputs, features, False, {}), stack=False).collect()
+        terms = row_terms(engine, Plan(inputs, features, (0,), frozenset(), {})).frame.collect()
         covariates = np.array([terms[f"z{index}"].to_numpy() for index in range(1, len(features) + 1)])
         outcomes = np.array([rows[column].to_numpy() for column in inputs.outcomes])
         names = [*inputs.outcomes.values(), *(feature.covariate for feature in features)]
         for name, column in zip(names, [*outcomes, *covariates], strict=True):
             if np.isinf(column).any():
                 raise infinite(str(name))
-        return cls(rows.select(list(inputs.keys)), features, outcomes, covariates.reshape(-1, rows.height))
+        return cls(rows.select(inputs.keys), features, outcomes, covariates.reshape(-1, rows.height))
 
     def filled(self, rows: IntArray, block: IntArray | None = None) -> FloatArray:
         """The covariates of some units, each gap filled with the mean of those observed, overall or in its block.
@@ -75,7 +77,7 @@ def cells_of(block: IntArray, arm: IntArray, arms: int, outcome: FloatArray, cov
         centred.append(values - means[-1][cell])
     products = [total(centred[i] * centred[j]) for i, j in zip(*pairs(len(centred)), strict=True)]
     mean, packed = (np.moveaxis(np.reshape(values, (-1, *shape)), 0, 2) for values in (means, products))
-    return Cells(count.reshape(shape), mean, packed)
+    return Cells(count.reshape(shape), mean, packed, total(centred[0] ** 2 * centred[0]).reshape(shape))
 
 
 def draws_at_once(units: int, cells: int, covariates: int, arms: int) -> int:

@@ -1,4 +1,4 @@
-"""The five methods: each is a rule for slopes, and says what estimating them costs."""
+"""The paper's five methods: each is a rule for slopes, and says what estimating them costs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,6 +19,7 @@ class Adjustment:
 
     means: FloatArray  # (B, Q, M), adjusted cell means less their block's mean outcome
     rss: FloatArray  # (B, Q, M), residual sums of squares
+    slopes: FloatArray  # (B, Q or 1, M or 1, p)
     loadings: FloatArray | None = None  # a term of the paper's own covariance
     flat: IntArray | int = 0  # (B,), how many of the method's fits found no variation in some covariate
     # The rest serves the small-sample correction alone.
@@ -27,22 +28,30 @@ class Adjustment:
     slope_loadings: Callable[[FloatArray], FloatArray] | None = None  # from the cells' residual variances
     across_leverage: FloatArray | float = 0.0  # (B,), degrees of freedom spent by each contrast among small blocks
     across_loadings: FloatArray | None = None
+    across_inflation: FloatArray | float = (
+        1.0  # (B,), times their variance: its slope term, where there are no loadings
+    )
+    bias: FloatArray | float = 0.0  # (B,), a bound on the bias, in standard errors
 
     def with_known_slopes(self) -> "Adjustment":
         """Without the terms for error in the slopes, which fall faster than the rest as a trial grows."""
         across = None if self.across_loadings is None else self.across_loadings[..., :0]
-        return replace(self, slope_weight=0.0, slope_loadings=None, across_loadings=across)
+        return replace(self, slope_weight=0.0, slope_loadings=None, across_loadings=across, across_inflation=1.0)
 
 
 def unadj(cells: Cells, basis: Basis) -> Adjustment:
-    return Adjustment(cells.deviation[:, :, 0], cells.products[:, :, 0])
+    return Adjustment(
+        cells.deviation[:, :, 0], cells.products[:, :, 0], np.zeros((len(basis.rank), 1, 1, basis.varies.shape[1]))
+    )
 
 
 def adj(cells: Cells, basis: Basis) -> Adjustment:
     fit = _PooledFit.of(cells, basis, (1 - cells.propensity) * cells.slope_weight)
-    means, rss = _residuals(cells, fit.slopes)
+    means, rss = residuals(cells, fit.slopes)
     slope_weight = fit.slope_weight(cells.imbalance @ basis.matrix)
-    return Adjustment(means, rss, flat=fit.flat, leverage=fit.leverage(), slope_weight=slope_weight)
+    return Adjustment(
+        means, rss, fit.slopes[:, :, None], flat=fit.flat, leverage=fit.leverage(), slope_weight=slope_weight
+    )
 
 
 def cond(cells: Cells, basis: Basis) -> Adjustment:
@@ -51,19 +60,23 @@ def cond(cells: Cells, basis: Basis) -> Adjustment:
     def slope_loadings(variances: FloatArray) -> FloatArray:
         meat = cells.pooled(fit.weights**2 * variances).sum(axis=1)[:, 1:, 1:]
         half = basis.matrix @ fit.root[:, 0]
-        return cells.imbalance @ half @ root(half.mT @ meat @ half)
+        return cells.imbalance @ half @ root(half.mT @ meat @ half * cells.arms_in_unit)
 
-    return Adjustment(*_residuals(cells, fit.slopes), leverage=fit.leverage(), slope_loadings=slope_loadings)
+    # Arms that share their units may tell no more about the slope than one of them does.
+    leverage = np.minimum(fit.leverage() * cells.arms_in_unit, cells.dof) if cells.sub_plots else fit.leverage()
+    slopes = fit.slopes[:, :, None]
+    return Adjustment(*residuals(cells, fit.slopes), slopes, leverage=leverage, slope_loadings=slope_loadings)
 
 
 def cond2(cells: Cells, basis: Basis) -> Adjustment:
     fit = _PooledFit.of(cells, basis, cells.slope_weight)
     imbalance = cells.imbalance @ basis.matrix
     common, common_root = _common_imbalance(fit, imbalance)
-    means, rss = _residuals(cells, fit.slopes)
+    means, rss = residuals(cells, fit.slopes)
     return Adjustment(
         means + fit.white_slopes @ common[..., None],
         rss,
+        fit.slopes[:, :, None],
         loadings=fit.white_slopes @ common_root,
         flat=fit.flat,
         leverage=fit.leverage(),
@@ -81,7 +94,8 @@ def inter(cells: Cells, basis: Basis) -> Adjustment:
     rank = kept.sum(axis=-1)
     return Adjustment(
         cells.deviation[:, :, 0] - (distance * explained).sum(axis=-1),
-        _without_rounding(products[..., 0, 0] - (explained**2).sum(axis=-1), cells),
+        without_rounding(products[..., 0, 0] - (explained**2).sum(axis=-1), cells),
+        apply(half, explained),
         flat=(rank < basis.rank[:, None, None]).sum(axis=(1, 2)),
         leverage=rank,
         slope_weight=cells.share**2 * (distance**2).sum(axis=-1),
@@ -95,11 +109,23 @@ def cond_across_blocks(cells: Cells, basis: Basis) -> Adjustment:
     explained = apply(half.mT, products[:, 0, 1:])
     rss = products[:, 0, 0] - (explained**2).sum(axis=-1)
     variance = ratio(rss * (rss > 1e-13 * products[:, 0, 0]), basis.dof - basis.rank)
+    slopes = apply(half, explained)[:, None]
     return Adjustment(
-        *_residuals(cells, apply(half, explained)[:, None]),
-        across_leverage=basis.rank / (cells.count.shape[1] - 1),
-        across_loadings=cells.imbalance @ half * np.sqrt(variance)[:, None, None],
+        *residuals(cells, slopes),
+        slopes[:, :, None],
+        across_leverage=basis.rank / max(cells.count.shape[1] / cells.arms_in_unit - 1, 1),
+        across_loadings=cells.imbalance @ half * np.sqrt(variance * cells.arms_in_unit)[:, None, None],
     )
+
+
+def of_both_totals(cells: Cells, linearised: Adjustment, denominators: Adjustment) -> Adjustment:
+    """A ratio's adjusted numerator over its adjusted denominator, from the adjustments of T - r D and of D."""
+    assert cells.sizes is not None and cells.denominators is not None
+    moved = np.vecdot(cells.share, denominators.means - cells.denominators.deviation[:, :, 0])[..., None]
+    change = np.vecdot(cells.share, linearised.means - cells.deviation[:, :, 0])[..., None]
+    # A slope that takes away half of a denominator is noise, and dividing by what is left would be wild.
+    scale = np.maximum(1 + moved * cells.sizes.is_ratio[:, None, None], 0.5)
+    return replace(linearised, means=linearised.means + change * (1 / scale - 1))
 
 
 @dataclass(frozen=True)
@@ -139,10 +165,7 @@ class _PooledFit:
 
     def _weighted_traces(self, matrix: FloatArray) -> FloatArray:
         """w_mq trace(matrix @ Sxx_mq)."""
-        width = matrix.shape[-1] + 1
-        padded = np.zeros((*matrix.shape[:-2], width, width))
-        padded[..., 1:, 1:] = matrix
-        traces = self.cells.traces(padded)
+        traces = self.cells.covariate_traces(matrix)
         traces *= self.weights
         return traces
 
@@ -176,14 +199,14 @@ def _common_imbalance(fit: _PooledFit, imbalance: FloatArray) -> tuple[FloatArra
     return start + apply(half, apply(half.mT, pull)), half
 
 
-def _residuals(cells: Cells, slopes: FloatArray) -> tuple[FloatArray, FloatArray]:
+def residuals(cells: Cells, slopes: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Adjusted cell means and residual sums of squares for slopes of shape (B, Q or 1, p)."""
     line = np.concatenate([np.ones((*slopes.shape[:2], 1)), -slopes], axis=-1)
     means = (line[:, :, None] @ cells.deviation)[:, :, 0]
-    return means, _without_rounding(cells.traces(outer(line)), cells)
+    return means, without_rounding(cells.traces(outer(line)), cells)
 
 
-def _without_rounding(rss: FloatArray, cells: Cells) -> FloatArray:
+def without_rounding(rss: FloatArray, cells: Cells) -> FloatArray:
     """An exact fit leaves rounding error of either sign; make it zero."""
     rss[rss <= 1e-13 * cells.products[:, :, 0]] = 0
     return rss

@@ -5,29 +5,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio, take_members
+from polars_blockfx.estimation import population, tails
 from polars_blockfx.estimation.adjustments import Adjustment
 from polars_blockfx.estimation.cells import Cells
-from polars_blockfx.estimation.linalg import wishart_spread
-from polars_blockfx.estimation.small_blocks import SmallBlocks, between_loadings, lone_variances
+from polars_blockfx.estimation.covariance import Independent, Linked, Loadings
+from polars_blockfx.estimation.means import Settings
+from polars_blockfx.estimation.small_blocks import SmallBlocks, between_loadings, lone_distances
+from polars_blockfx.estimation.split_plots import linked
 
 # Degrees of freedom below this are zero but for rounding.
 SPENT = 1e-6
+FEW_DOF = 2
 
 
 @dataclass(frozen=True)
 class ArmMeans:
-    """Means `centre + offsets`, with covariance `diag(variances) + loadings loadings' + between between'`."""
+    """Means `centre + offsets`, whose covariance is the sum of three parts."""
 
     centre: FloatArray  # (B,), apart from the offsets so that contrasts keep their digits near 1e9
     offsets: FloatArray  # (B, Q)
-    variances: FloatArray  # (B, Q), NaN where none can be estimated
-    loadings: FloatArray  # (B, Q, k), treated as known
-    between: FloatArray  # (B, Q, k), estimated from the variation among small blocks
-    between_dof: FloatArray  # (B,)
-    instability: FloatArray  # (B, Q), the sum of v^2 / dof over the cell variances v of each arm
+    within: Independent | Linked  # from the variation within cells
+    between: Loadings  # from the variation among small blocks
+    known: Loadings
     dof: FloatArray  # (B,), all the residual degrees of freedom
     resolution: FloatArray  # (B,), a variance below this is rounding error
     flat: IntArray  # (B,), as in `Adjustment`
+    borrowed: BoolArray  # (B, Q), the arms that took the larger of their own and the pooled variance
+    starved: BoolArray  # (B, Q), the arms that have too little left to estimate a variance from
+    lumpy: BoolArray  # (B,), whether a handful of values make most of the variance, with no larger arm to borrow from
     small_sample: bool
 
     def take(self, chosen: BoolArray) -> "ArmMeans":
@@ -40,83 +45,106 @@ class ArmMeans:
         return np.asarray(self.offsets @ weights.T + self.centre[:, None] * total)
 
     def variance(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
-        squares = weights**2
-        between = ((weights @ self.between) ** 2).sum(axis=-1)
-        variance = _weighted(self.variances, squares) + ((weights @ self.loadings) ** 2).sum(axis=-1) + between
-        variance[variance <= self.resolution[:, None] * squares.sum(axis=1)] = 0
-        return variance, _weighted(self.instability, squares**2) + ratio(between**2, self.between_dof[:, None])
+        variance, unsteady = np.sum([part.variance(weights) for part in self._parts], axis=0)
+        variance[variance <= self.resolution[:, None] * np.vecdot(weights, weights)] = 0
+        return variance, unsteady
 
     def covariance(self, weights: FloatArray) -> FloatArray:
-        unknown = np.isnan(self.variances)
-        own = weights * np.sqrt(np.where(unknown, 0, self.variances))[:, None]
-        factor = np.concatenate([own, weights @ self.loadings, weights @ self.between], axis=-1)
+        factor = np.concatenate([part.factor(weights) for part in self._parts], axis=-1)
         factor[np.vecdot(factor, factor) <= self.resolution[:, None] * np.vecdot(weights, weights)] = 0
-        factor[unknown @ (weights != 0).T] = np.nan
         return np.asarray(factor @ factor.mT)
 
     def covariance_error(self, weights: FloatArray) -> FloatArray:
-        within = 2 * np.vecdot(np.nan_to_num(self.instability), (weights**2).sum(axis=1) ** 2)
-        factor = weights @ self.between
-        return np.asarray(within + ratio(wishart_spread(factor @ factor.mT), self.between_dof))
+        return np.asarray(np.sum([part.error(weights) for part in self._parts], axis=0))
 
     def without_variation(self) -> tuple[BoolArray, BoolArray]:
         """The arms whose mean has no variance, shape (B, Q); and whether no difference of arms has any, shape (B,)."""
-        if (self.variances > self.resolution[:, None]).all():
-            none = np.zeros(self.variances.shape, dtype=bool)
+        if isinstance(self.within, Independent) and (self.within.variances > self.resolution[:, None]).all():
+            none = np.zeros(self.offsets.shape, dtype=bool)
             return none, none[:, 0]
         each = np.eye(self.offsets.shape[1])
         return self.variance(each)[0] == 0, np.asarray((self.variance(each[1:] - each[0])[0] == 0).all(axis=1))
 
-
-def _weighted(values: FloatArray, weights: FloatArray) -> FloatArray:
-    """values @ weights.T, in which a NaN spoils only the combinations that use its arm."""
-    unknown = np.isnan(values)
-    if not unknown.any():
-        return values @ weights.T
-    return np.where(unknown @ (weights != 0).T, np.nan, np.where(unknown, 0, values) @ weights.T)
+    @property
+    def _parts(self) -> list[Independent | Linked | Loadings]:
+        return [self.within, *(part for part in (self.known, self.between) if part.loadings.size)]
 
 
-def arm_means(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment, small_sample: bool) -> ArmMeans:
+def arm_means(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment, settings: Settings) -> ArmMeans:
+    small_sample = settings.small_sample
     dof = cells.dof - adjustment.leverage if small_sample else cells.dof
     residual = _residual_variances(adjustment.rss, dof)
     none = np.zeros((*cells.count.shape[:2], 0))
-    loadings = [none if adjustment.loadings is None else adjustment.loadings]
+    known = [none if adjustment.loadings is None else adjustment.loadings]
     between, between_dof = none, np.zeros_like(cells.size)
     own = cells.variance_weight * residual
-    total_dof = dof.sum(axis=(1, 2))
+    total_dof = dof.sum(axis=(1, 2)) / cells.arms_in_unit
 
-    if blocks.count.any():
+    if blocks.count.any() or settings.population or cells.sub_plots:
         means = adjustment.means + (cells.block_outcome - cells.block_outcome[..., :1])
-        lone = (cells.count == 1) & ~blocks.compared
-        own = np.where(lone, lone_variances(cells, means), own * ~blocks.compared)
+        lone, distances = (cells.count == 1) & ~blocks.compared, lone_distances(cells, means)
+    if blocks.count.any():
+        own = np.where(lone, distances**2, own * ~blocks.compared)
         between, between_dof = between_loadings(cells, blocks, means), blocks.dof
         if small_sample and adjustment.across_loadings is not None:
             left = 1 - adjustment.across_leverage / (blocks.count - 1)
-            between = np.concatenate([between / np.sqrt(left)[:, None, None], adjustment.across_loadings], axis=-1)
-            between_dof = between_dof * left
-        total_dof = (dof * ~blocks.compared + lone).sum(axis=(1, 2)) + between_dof
+            between *= np.sqrt(adjustment.across_inflation / left)[:, None, None]
+            between, between_dof = np.concatenate([between, adjustment.across_loadings], axis=-1), between_dof * left
+        total_dof = (dof * ~blocks.compared + lone).sum(axis=(1, 2)) / cells.arms_in_unit + between_dof
 
+    if settings.population:
+        # With sub-plots the cells' errors are shared, and counting them twice is the safe side.
+        known.append(population.among_blocks(cells, blocks, means, own * (cells.sub_plots is None)))
+        if adjustment.loadings is None:  # Those of cond2 are this term already.
+            known.append(population.through_slopes(cells, adjustment.slopes))
+
+    borrowed = tails.exposed(cells) & small_sample
     if small_sample:
         own += adjustment.slope_weight * residual
         if adjustment.slope_loadings is not None:
-            loadings.append(adjustment.slope_loadings(residual))
+            known.append(adjustment.slope_loadings(residual))
+        if np.any(adjustment.bias):
+            own *= 1 + np.reshape(adjustment.bias, (-1, 1, 1)) ** 2
+        if borrowed.any():
+            own, dof, lacking = tails.borrow(cells, blocks, adjustment, borrowed, own, dof, between)
+            known.append(lacking)
+        if (sizes := cells.sizes) is not None:
+            own, dof = own * sizes.inflation, dof * sizes.dof_share
+            between = between * np.sqrt(sizes.inflation[..., :1])
+            between_dof = np.maximum(between_dof * sizes.dof_share.mean(axis=(1, 2)), np.minimum(between_dof, 1))
 
     # In place: with millions of cells, fresh memory costs more than the arithmetic.
-    per_dof = np.maximum(dof, 1, out=residual)
-    np.divide(own, per_dof, out=per_dof)
+    dof = np.maximum(dof, 1, out=residual)
+    within: Independent | Linked
+    if cells.sub_plots is None:
+        within = Independent(own.sum(axis=2), np.vecdot(own, np.divide(own, dof, out=dof)))
+    else:
+        within = linked(cells.sub_plots, adjustment.slopes, own, dof, lone, distances)
     return ArmMeans(
         centre=np.vecdot(cells.share, cells.block_outcome)[:, 0],
         offsets=np.vecdot(cells.share, adjustment.means),
-        variances=own.sum(axis=2),
-        loadings=np.concatenate(loadings, axis=-1),
-        between=between,
-        between_dof=between_dof,
-        instability=np.vecdot(own, per_dof),
+        within=within,
+        between=Loadings(between, between_dof),
+        known=Loadings(np.concatenate(known, axis=-1), np.zeros_like(cells.size)),
         dof=total_dof,
         resolution=(4 * np.finfo(np.float64).eps * cells.magnitude[:, 0]) ** 2 / cells.size,
         flat=np.broadcast_to(adjustment.flat, cells.size.shape),
+        borrowed=borrowed,
+        starved=_starved(cells, blocks, adjustment) & small_sample,
+        lumpy=tails.lumpy(cells, blocks) & ~borrowed.any(axis=1) & small_sample,
         small_sample=small_sample,
     )
+
+
+def _starved(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment) -> BoolArray:
+    spent = adjustment.leverage.sum(axis=2) if isinstance(adjustment.leverage, np.ndarray) else 0.0
+    left = cells.arm_dof - spent
+    # Satterthwaite's degrees of freedom are too many just when such an arm's variance happens to be small.
+    outweighed = (left < 2 * FEW_DOF) & (left.max(axis=1, keepdims=True) > 8 * FEW_DOF)
+    starved = ((spent >= 0.5) & (left < FEW_DOF)) | outweighed
+    if starved.any():  # Unless most of the variance comes from comparing small blocks.
+        starved &= (cells.share * blocks.compared).sum(axis=2) < 2 / 3
+    return np.asarray(starved)
 
 
 def _residual_variances(rss: FloatArray, dof: FloatArray) -> FloatArray:

@@ -10,15 +10,47 @@ from polars_blockfx.base.packed import trace_weights, unpack
 
 
 @dataclass(frozen=True)
+class Sizes:
+    """What units of unequal size, or with unequal denominators, change."""
+
+    mass: FloatArray  # (B, Q, M), what each cell counts for in its block, and each block in the whole
+    inflation: FloatArray  # (B, Q, M), the small-sample factor on a cell's variance
+    dof_share: FloatArray  # (B, 1, M), and on its degrees of freedom
+    effective: FloatArray  # (B, Q), about how many of the arm's units carry its variance
+    dominated: BoolArray  # (B, Q), whether that is too few, and for their being unequal
+    empty: BoolArray  # (B, Q), the arms whose denominator is not positive
+    within: BoolArray  # (B,), whether each cell has a ratio of its own, and not each arm
+    index: FloatArray  # (B,), the bias index that decided it
+    is_ratio: BoolArray  # (B,)
+
+
+@dataclass(frozen=True)
+class SubPlots:
+    """Each unit holds S arms. The H arms of whole units make the rest of the design."""
+
+    products: FloatArray  # (B, H, all pairs of S W columns, M), centred and packed
+    arms: tuple[tuple[int, ...], ...]  # (H, S), positions among all the arms
+
+
+@dataclass(frozen=True)
 class Cells:
     """Every cell has a unit. Blocks come last, so that sums over a million of them are BLAS calls."""
 
     count: FloatArray  # (B, Q, M)
     mean: FloatArray  # (B, Q, W, M)
     products: FloatArray  # (B, Q, T, M), centred sums of products, packed
+    cubes: FloatArray | None = None  # (B, Q, M), the outcome's centred sums of cubes; NaN where they were not kept
+    sizes: Sizes | None = None
+    sub_plots: SubPlots | None = None
+    denominators: "Cells | None" = None  # for ratios: the same, with the denominator over its arm's mean as the outcome
 
     def take(self, chosen: BoolArray) -> "Cells":
         return take_members(self, chosen)
+
+    @property
+    def arms_in_unit(self) -> int:
+        """S. Sums over the arms count each unit this many times."""
+        return 1 if self.sub_plots is None else len(self.sub_plots.arms[0])
 
     @cached_property
     def block_size(self) -> FloatArray:
@@ -33,7 +65,8 @@ class Cells:
     @cached_property
     def share(self) -> FloatArray:
         """pi_m, shape (B, 1, M)."""
-        return self.block_size / self.size[:, None, None]
+        mass = self.block_size if self.sizes is None else self.sizes.mass.sum(axis=1, keepdims=True)
+        return np.asarray(mass / mass.sum(axis=2, keepdims=True))
 
     @cached_property
     def propensity(self) -> FloatArray:
@@ -70,7 +103,10 @@ class Cells:
         """Cell means less their block's mean, shape (B, Q, W, M)."""
         # Differences of nearby numbers are exact; a weighted mean of numbers near 1e9 is not.
         apart: FloatArray = self.mean - self.mean[:, :1]
-        apart -= np.einsum("bqm,bqwm->bwm", self.propensity, apart)[:, None]
+        weights = (
+            self.propensity if self.sizes is None else self.sizes.mass / self.sizes.mass.sum(axis=1, keepdims=True)
+        )
+        apart -= np.einsum("bqm,bqwm->bwm", weights, apart)[:, None]
         return apart
 
     @cached_property
@@ -89,6 +125,14 @@ class Cells:
         squares = np.einsum("bqm,bqwm,bqwm->bw", self.count, self.mean, self.mean)
         return np.asarray(np.sqrt(squares / self.size[:, None]))
 
+    @cached_property
+    def skewness(self) -> FloatArray:
+        """The outcome's, within cells and pooled; shape (B,). It is 0 where the moments lack the cubes."""
+        if self.cubes is None:
+            return np.zeros_like(self.size)
+        third = ratio(np.nan_to_num(self.cubes.sum(axis=(1, 2))), np.vecdot(self.dof, 1 - 2 / self.count).sum(axis=1))
+        return ratio(third, ratio(self.products[:, :, 0].sum(axis=(1, 2)), self.arm_dof.sum(axis=1)) ** 1.5)
+
     def over_blocks(self, values: FloatArray) -> FloatArray:
         """The size-weighted mean of values of shape (B, Q, k, M); shape (B, Q, k)."""
         return (values @ self.share[..., None])[..., 0]
@@ -100,6 +144,10 @@ class Cells:
     def traces(self, matrix: FloatArray) -> FloatArray:
         """trace(matrix @ S_mq) for one matrix an arm, (B, Q or 1, W, W); shape (B, Q, M)."""
         return (trace_weights(matrix)[..., None, :] @ self.products)[..., 0, :]
+
+    def covariate_traces(self, matrix: FloatArray) -> FloatArray:
+        """trace(matrix @ Sxx_mq) for one matrix an arm, (B, Q or 1, p, p); shape (B, Q, M)."""
+        return self.traces(np.pad(matrix, [(0, 0), (0, 0), (1, 0), (1, 0)]))
 
     def block_covariances(self) -> FloatArray:
         """The covariates' covariance among all the units of each block, shape (B, M, p, p)."""

@@ -4,9 +4,10 @@ from enum import IntEnum
 
 import numpy as np
 
-from polars_blockfx.base.arrays import IntArray
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.estimation.bias import MAX_INDEX, bias_index
 from polars_blockfx.estimation.cells import Cells
-from polars_blockfx.estimation.methods import supported
+from polars_blockfx.estimation.methods import IN_PAPER, supported
 from polars_blockfx.estimation.whitening import Basis
 
 UNITS_PER_PARAMETER = 5
@@ -32,6 +33,16 @@ def enough_for_slopes(basis: Basis) -> IntArray:
     return UNITS_PER_PARAMETER * (basis.rank + 1)
 
 
+def slope_index(cells: Cells, basis: Basis) -> FloatArray:
+    """The bias index of `inter`, shape (B,)."""
+    return bias_index(cells, np.sqrt(basis.rank))
+
+
+def chosen_by(reasons: IntArray) -> dict[str, BoolArray]:
+    """The members of the batch on which to run each method."""
+    return {name: CHOICES[reasons] == name for name in IN_PAPER}
+
+
 def auto_reasons(cells: Cells, basis: Basis) -> IntArray:
     """The first `Reason` that holds, shape (B,); `CHOICES` has the method for each."""
     enough = enough_for_slopes(basis)
@@ -40,7 +51,7 @@ def auto_reasons(cells: Cells, basis: Basis) -> IntArray:
     tests = [
         basis.rank == 0,
         ~supported(cells, basis, "cond"),
-        cells.smallest >= enough,
+        (cells.smallest >= enough) & (slope_index(cells, basis) <= MAX_INDEX),
         cells.arm_dof.min(axis=1) < enough,
         (spread <= PROPENSITY_SPREAD * average * (1 + 1e-9)).all(axis=1),
         basis.rank > 0,

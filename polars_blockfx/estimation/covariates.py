@@ -20,13 +20,15 @@ class Covariate:
     categorical: bool
     gappy: bool  # whether the last column is the indicator of being missing
 
-    def rows_with(self, cells: Cells) -> FloatArray:
-        """How many rows have each of its indicators, shape (B, columns)."""
-        return np.asarray(np.rint(np.einsum("bqm,bqwm->bw", cells.count, cells.mean[:, :, 1:][:, :, self.columns])))
+    def shares(self, cells: Cells) -> FloatArray:
+        """The mean of each of its columns, which for an indicator is a share of the units; shape (B, columns)."""
+        mass = cells.count if cells.sizes is None else cells.sizes.mass
+        totals = np.einsum("bqm,bqwm->bw", mass, cells.mean[:, :, 1:][:, :, self.columns])
+        return np.asarray(totals / mass.sum(axis=(1, 2))[:, None])
 
     def levels(self, cells: Cells) -> IntArray:
         """Shape (B,); 0 for a number."""
-        return (self.rows_with(cells) > 0).sum(axis=1) if self.categorical else np.zeros(cells.size.shape, np.int64)
+        return (self.shares(cells) > 1e-13).sum(axis=1) if self.categorical else np.zeros(cells.size.shape, np.int64)
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Use:
 
     covariate: Covariate
     levels: IntArray
-    gaps: FloatArray
+    gaps: FloatArray  # the share that is missing
     varies: BoolArray
     redundant: BoolArray  # whether it adds less than it should to the covariates before it
 
@@ -55,6 +57,6 @@ def uses(cells: Cells, basis: Basis, covariates: Sequence[Covariate]) -> tuple[l
             end = each.columns.stop
             kept = standardized_inverse_root(basis.scatter[collinear, :end, :end], basis.varies[collinear, :end])[1]
             redundant[collinear], before = kept.sum(axis=1) - before < wanted[collinear], kept.sum(axis=1)
-        gaps = each.rows_with(cells)[:, -1] if each.gappy else np.zeros_like(cells.size)
+        gaps = each.shares(cells)[:, -1] if each.gappy else np.zeros_like(cells.size)
         found.append(Use(each, each.levels(cells), gaps, wanted > 0, redundant))
     return found, collinear

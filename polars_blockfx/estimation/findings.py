@@ -9,9 +9,11 @@ from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray
 from polars_blockfx.base.limits import OUTCOME_SIZES
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.cells import Cells
-from polars_blockfx.estimation.choice import CHOICES, auto_reasons
+from polars_blockfx.estimation.choice import auto_reasons, chosen_by, slope_index
 from polars_blockfx.estimation.covariates import Covariate, Use, uses
+from polars_blockfx.estimation.means import Settings
 from polars_blockfx.estimation.methods import METHODS, estimate, supported
+from polars_blockfx.estimation.tails import unchecked
 from polars_blockfx.estimation.whitening import Basis, whiten
 
 
@@ -33,13 +35,15 @@ class Findings:
     collinear: BoolArray
     outcome_size: FloatArray
     extreme: BoolArray  # whether that size is outside the limits
+    tail_unknown: BoolArray  # whether a long tail would matter, and the moments cannot show one
+    slope_index: FloatArray  # the bias index of slopes for each cell
     supported: Mapping[str, BoolArray]
     reasons: IntArray | None  # why `auto` chose as it did, if it was asked
     estimates: Sequence[Estimate]
 
 
-def find(cells: Cells, covariates: Sequence[Covariate], methods: Sequence[str], small_sample: bool) -> Findings:
-    """Run each of the methods wherever it applies. Among several, one that would only repeat `unadj` does not."""
+def find(cells: Cells, covariates: Sequence[Covariate], methods: Sequence[str], settings: Settings) -> Findings:
+    """Run each of the methods wherever it applies."""
     size = cells.magnitude[:, 0]
     if not size.all():  # The squares of a tiny outcome are zero.
         size = np.abs(cells.mean[:, :, 0]).max(axis=(1, 2))
@@ -48,13 +52,20 @@ def find(cells: Cells, covariates: Sequence[Covariate], methods: Sequence[str], 
     basis = whiten(cells)
     able = {name: supported(cells, basis, name) for name in METHODS}
     reasons = auto_reasons(cells, basis) if "auto" in methods else None
-    if reasons is not None:
-        wanted = {name: CHOICES[reasons] == name for name in METHODS}
-    else:
-        wanted = {name: able[name] & ((basis.rank > 0) | (name == methods[0])) for name in methods}
+    wanted = {name: able[name] for name in methods} if reasons is None else chosen_by(reasons)
     estimates = [
         Estimate(name, members, means)
         for name, chosen in wanted.items()
-        for members, means in estimate(cells, basis, name, small_sample, chosen & ~extreme)
+        for members, means in estimate(cells, basis, name, settings, chosen & ~extreme)
     ]
-    return Findings(basis, *uses(cells, basis, covariates), size, extreme, able, reasons, estimates)
+    return Findings(
+        basis,
+        *uses(cells, basis, covariates),
+        size,
+        extreme,
+        unchecked(cells),
+        slope_index(cells, basis),
+        able,
+        reasons,
+        estimates,
+    )

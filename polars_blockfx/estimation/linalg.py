@@ -46,3 +46,11 @@ def apply(matrix: FloatArray, vector: FloatArray) -> FloatArray:
 def wishart_spread(matrix: FloatArray) -> FloatArray:
     """The summed variances of the entries of a sample covariance with this mean, times its degrees of freedom."""
     return np.asarray((matrix**2).sum(axis=(-2, -1)) + diagonal(matrix).sum(axis=-1) ** 2)
+
+
+def compress(loadings: FloatArray) -> FloatArray:
+    """A factor with the same L L' and no more columns than rows.
+
+    Never the product itself: with blocks 1e8 apart, its contrasts would cancel every digit.
+    """
+    return np.asarray(np.linalg.qr(loadings.mT, mode="r")).mT

@@ -1,8 +1,17 @@
 """What every estimator ends as, and all that a contrast may know of it."""
 
+from dataclasses import dataclass
 from typing import Protocol, Self
 
 from polars_blockfx.base.arrays import BoolArray, FloatArray
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that change a covariance."""
+
+    small_sample: bool = True
+    population: bool = False
 
 
 class Means(Protocol):

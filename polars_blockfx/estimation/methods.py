@@ -7,9 +7,10 @@ from enum import Enum, auto
 import numpy as np
 
 from polars_blockfx.base.arrays import BoolArray
-from polars_blockfx.estimation import adjustments
+from polars_blockfx.estimation import adjustments, shrinkage
 from polars_blockfx.estimation.arm_means import ArmMeans, arm_means
 from polars_blockfx.estimation.cells import Cells
+from polars_blockfx.estimation.means import Settings
 from polars_blockfx.estimation.whitening import Basis
 
 
@@ -27,6 +28,9 @@ class Method:
     explanation: str
     needs: Needs
     adjust: Callable[[Cells, Basis], adjustments.Adjustment]
+    # With cells too small for slopes, these come from comparing the small blocks.
+    across_blocks: Callable[[Cells, Basis], adjustments.Adjustment] = adjustments.cond_across_blocks
+    in_paper: bool = True
 
 
 METHODS = {
@@ -35,14 +39,22 @@ METHODS = {
     "cond": Method("one covariate slope for all arms", Needs.IN_ALL, adjustments.cond),
     "cond2": Method("conditional on all the covariates' factorial effects", Needs.IN_EACH_ARM, adjustments.cond2),
     "inter": Method("a covariate slope for each block and arm", Needs.IN_EACH_CELL, adjustments.inter),
+    "shrink": Method(
+        "slopes for all, each arm, each block and each cell, each shrunk as far as the data suggests",
+        Needs.NOWHERE,
+        shrinkage.shrink,
+        shrinkage.shrink_across_blocks,
+        in_paper=False,
+    ),
 }
+IN_PAPER = tuple(name for name, method in METHODS.items() if method.in_paper)
 
 
 def supported(cells: Cells, basis: Basis, method: str) -> BoolArray:
     """Whether the slopes leave a residual degree of freedom, shape (B,). With no covariate, every method is `unadj`."""
     dof = {
         Needs.NOWHERE: np.inf,
-        Needs.IN_ALL: basis.dof,
+        Needs.IN_ALL: basis.free,
         Needs.IN_EACH_ARM: cells.arm_dof.min(axis=1) * ~basis.across_blocks,
         Needs.IN_EACH_CELL: cells.smallest - 1,
     }[METHODS[method].needs]
@@ -50,13 +62,13 @@ def supported(cells: Cells, basis: Basis, method: str) -> BoolArray:
 
 
 def estimate(
-    cells: Cells, basis: Basis, method: str, small_sample: bool, chosen: BoolArray, known_slopes: bool = False
+    cells: Cells, basis: Basis, method: str, settings: Settings, chosen: BoolArray, known_slopes: bool = False
 ) -> Iterator[tuple[BoolArray, ArmMeans]]:
     """Run a method on the `chosen` members of the batch, in parts that share a way of finding slopes."""
     plain = (basis.rank == 0) | (method == "unadj")
     routes = [
         (plain, adjustments.unadj),
-        (~plain & basis.across_blocks, adjustments.cond_across_blocks),
+        (~plain & basis.across_blocks, METHODS[method].across_blocks),
         (~plain & ~basis.across_blocks, METHODS[method].adjust),
     ]
     for route, adjust in routes:
@@ -64,9 +76,9 @@ def estimate(
         if members.any():
             part, own = cells.take(members), basis.take(members)
             adjustment = adjust(part, own)
+            if part.denominators is not None and adjust is not adjustments.unadj:
+                adjustment = adjustments.of_both_totals(part, adjustment, adjust(part.denominators, own))
             yield (
                 members,
-                arm_means(
-                    part, own.blocks, adjustment.with_known_slopes() if known_slopes else adjustment, small_sample
-                ),
+                arm_means(part, own.blocks, adjustment.with_known_slopes() if known_slopes else adjustment, settings),
             )

@@ -6,6 +6,7 @@ import numpy as np
 
 from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
 from polars_blockfx.estimation.cells import Cells
+from polars_blockfx.estimation.linalg import compress
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,7 @@ def between_loadings(cells: Cells, blocks: SmallBlocks, means: FloatArray) -> Fl
     weight, share = _between_weights(cells, blocks)
     centred = means - (share * means).sum(axis=2, keepdims=True)
     loadings = centred * np.sqrt(weight) * (cells.share * blocks.compared).sum(axis=2, keepdims=True)
-    # A factor, never the product: with blocks 1e8 apart, contrasts of G G' would cancel every digit.
-    return np.asarray(np.linalg.qr(loadings.mT, mode="r")).mT
+    return compress(loadings)
 
 
 def _effective_dof(cells: Cells, blocks: SmallBlocks) -> FloatArray:
@@ -81,19 +81,26 @@ def _effective_dof(cells: Cells, blocks: SmallBlocks) -> FloatArray:
     return np.where(dof > most * (1 - 1e-9), most, dof)
 
 
-def lone_variances(cells: Cells, means: FloatArray) -> FloatArray:
-    """What each cell would add to its arm's variance as a lone unit, measured against the other blocks.
+def lone_distances(cells: Cells, means: FloatArray) -> FloatArray:
+    """Each cell's distance from the other blocks, scaled so that its square is a lone unit's part of the variance.
 
     With one block there is nothing to measure against, and the result is NaN.
     """
     overall = (cells.share * means).sum(axis=2, keepdims=True)
     distance = ratio(means - overall, 1 - cells.share, otherwise=np.nan)
-    return np.asarray(cells.share**2 * cells.block_size / (cells.block_size - 1) * distance**2)
+    units = cells.block_size / cells.arms_in_unit
+    return np.asarray(cells.share * np.sqrt(units / np.maximum(units - 1, 1)) * distance)
+
+
+def block_by_arm_residuals(cells: Cells, blocks: SmallBlocks, columns: slice = slice(None)) -> FloatArray:
+    """The small blocks' cell means after removing block and arm effects, shape (B, Q, columns, M)."""
+    chosen, deviation = blocks.compared[:, :, None], cells.deviation[:, :, columns]
+    residual: FloatArray = (deviation - deviation.mean(axis=1, keepdims=True)) * chosen
+    residual -= ratio(residual.sum(axis=3, keepdims=True), blocks.count[:, None, None, None]) * chosen
+    return residual
 
 
 def block_by_arm_products(cells: Cells, blocks: SmallBlocks) -> FloatArray:
-    """Products of the small blocks' cell means after removing block and arm effects, shape (B, W, W)."""
-    chosen = blocks.compared[:, :, None]
-    residual = (cells.deviation - cells.deviation.mean(axis=1, keepdims=True)) * chosen
-    residual -= ratio(residual.sum(axis=3, keepdims=True), blocks.count[:, None, None, None]) * chosen
+    """Shape (B, W, W)."""
+    residual = block_by_arm_residuals(cells, blocks)
     return np.asarray((residual @ residual.mT).sum(axis=1))

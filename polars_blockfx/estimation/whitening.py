@@ -24,6 +24,7 @@ class Basis:
     scatter: FloatArray  # (B, p, p), the sums of products that were whitened
     dof: FloatArray  # (B,), their degrees of freedom
     tolerance: FloatArray  # (B,), the relative size of rounding error in these coordinates
+    free: FloatArray  # (B,), those of them that belong to different units
     across_blocks: BoolArray  # (B,), whether that variation is among small blocks, not within cells
     blocks: SmallBlocks
 
@@ -58,4 +59,6 @@ def whiten(cells: Cells) -> Basis:
     tolerance = np.maximum(COLLINEAR, 1e-14 * amplification)
     second, kept = inverse_root(first.mT @ scatter @ first, tolerance)
     matrix = first @ second * np.sqrt(dof)[:, None, None]
-    return Basis(matrix, kept.sum(axis=1), varies, scatter, dof, tolerance, across, blocks)
+    wholes = cells.count.shape[1] / cells.arms_in_unit
+    free = np.where(across, (blocks.count - 1) * max(wholes - 1, 1), dof / cells.arms_in_unit)
+    return Basis(matrix, kept.sum(axis=1), varies, scatter, dof, tolerance, free, across, blocks)

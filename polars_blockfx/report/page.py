@@ -63,7 +63,7 @@ def render(content: Content) -> str:
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
 
     (effects,) = display.effect_sheets(content.effects, options.confidence, options.simultaneous)
-    rows, used = int(table.count.sum() + table.left_out.sum()), int(content.result.units[0])
+    rows, used = int(table.rows.sum() + table.left_out.sum()), int(content.result.rows[0])
     facts = [
         ("Rows", f"{rows:,} read, {used:,} analysed, {rows - used:,} left out"),
         *design_facts(layout, content.result),
@@ -93,7 +93,7 @@ def render(content: Content) -> str:
         covariates=covariates,
         gaps=[one.covariate for one in used_features(layout, content.result) if one.kind == "missing"],
         across_blocks=bool(covariates and content.result.findings.basis.across_blocks[0]),
-        dropped=int(table.count.sum()) > used,
+        dropped=int(table.rows.sum()) > used,
         method_name=METHODS[content.result.method].explanation,
         adjustment=ADJUSTMENTS.get(options.p_adjust or ""),
         versions={"polars-blockfx": __version__}

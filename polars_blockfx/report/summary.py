@@ -27,7 +27,21 @@ def design_facts(layout: Layout, result: Result) -> list[tuple[str, str]]:
     blocks = f"{counted(count.shape[2], 'block')} ({', '.join(spec.blocks)})" if spec.blocks else "no blocks"
     sizes = f"{low:,}" if low == high else f"{low:,} to {high:,}"
     arms = f"{shape} factorial" if len(spec.factors) > 1 else f"{shape} arms"
-    facts = [("Design", f"{arms}, {counted(int(count.sum()), 'unit')}, {blocks}, {sizes} in each cell")]
+    units = counted(int(result.units[0]), "cluster" if spec.clusters else "unit")
+    facts = [("Design", f"{arms}, {units}, {blocks}, {sizes} in each cell")]
+    if spec.clusters:
+        split = layout.table.split
+        design = "cluster-randomized"
+        if split is not None:
+            kind = "repeated measures" if len(split.factors) == len(spec.factors) else "split plot"
+            design = f"{kind}, with {', '.join(split.factors)} varying within clusters"
+        counts = f"{counted(int(result.rows[0]), 'row')} in {units} ({', '.join(spec.clusters)})"
+        facts.append(("Clusters", f"{design}; {counts}" + ", which count equally" * (spec.average == "clusters")))
+    facts += [
+        (name, columns[0])
+        for name, columns in (("Weighted by", spec.weights), ("Frequency", spec.frequency))
+        if columns
+    ]
     if spec.covariates:
         used = adjusted_for(layout, result)
         names = ", ".join(name + " (dropped)" * (bool(used) and name not in used) for name in spec.covariates)

@@ -9,7 +9,8 @@ import polars as pl
 import pytest
 
 import polars_blockfx as bfx
-from polars_blockfx.aggregation import aggregate, polars_batches
+from polars_blockfx.aggregation import batches, centring, planning
+from tests.reference_totals import schools, split_plot
 from tests.support import ERROR_AT_COLLECT, assert_same, assert_within_standard_errors, connect, experiment
 
 ROW = pl.int_range(pl.len())
@@ -62,6 +63,7 @@ def cases():
     kind = pl.when(ROW % 11 > 0).then(pl.when(ROW < 3).then(pl.lit("rare")).otherwise((ROW % 3).cast(pl.String)))
     gappy = frame.with_columns(gaps("x0", 9))
     day = datetime.datetime(2024, 3, 1) + pl.duration(hours=ROW * 37 % 1000)
+    tailed = experiment(factors=1, counts=[[90, 6], [70, 5]])
     mixed = experiment(counts=[[9, 8, 10, 9], [8, 12, 9, 9], [1, 2, 1, 3], [2, 1, 1, 1], [1, 1, 2, 2]])
     return {
         "clean": Case(frame),
@@ -94,6 +96,30 @@ def cases():
         "awkward names": awkward(),
         "offset": Case(gappy.with_columns(pl.col("y", "x0", "x1") + 1e9), without_offsets=gappy),
         "blocks apart": Case(gappy.with_columns(pl.col("y", "x1") + 1e8 * pl.col("site")), without_offsets=gappy),
+        "small arm, long tail": Case(tailed.frame.with_columns(pl.col("y").exp(), gaps("x0", 9)), tailed.columns),
+    }
+
+
+def cases_of_totals():
+    clean, plots = schools(rows=5), split_plot(each=6).with_columns(gaps("x", 9))
+    frame = clean.with_columns(gaps("y", 13), gaps("x", 9), gaps("block", 53), kind=pl.when(ROW % 11 > 0).then("kind"))
+    columns = {"outcome": "y", "factors": "a", "blocks": "block", "covariates": ["x", "kind"]}
+    clustered, split = columns | {"clusters": "school"}, columns | {"factors": ["a", "b"], "clusters": "plot"}
+    restarted = frame.with_columns((pl.col("school") % 12).cast(pl.String))
+    tailed = clean.filter((pl.col("a") == 0) | (ROW % 12 == 0)).with_columns(pl.col("y").exp())
+    return {
+        "clusters": Case(frame, clustered),
+        "clusters within blocks": Case(restarted, columns | {"clusters": ["block", "school"], "average": "clusters"}),
+        "pairs of clusters": Case(schools(blocks=15, each=1, rows=4), clustered | {"weights": "w"}),
+        "weights": Case(frame, columns | {"weights": "w"}),
+        "frequency": Case(frame, columns | {"frequency": "d"}),
+        "ratio": Case(frame.with_columns(gaps("d", 19)), columns | {"outcome": bfx.Ratio("y", "d")}),
+        "ratio with a long tail": Case(tailed, {"outcome": bfx.Ratio("y", "w"), "factors": "a"}),
+        "ratio of clusters": Case(frame, clustered | {"outcome": bfx.Ratio("y", "w"), "frequency": "d"}),
+        "split plot": Case(plots.with_columns(y=pl.when(pl.col("plot") != 3).then("y")), split | {"weights": "w"}),
+        "repeated measures": Case(plots, split | {"factors": "b", "outcome": bfx.Ratio("y", "d")}),
+        "clusters, offset": Case(frame.with_columns(pl.col("y", "x") + 1e9), clustered, without_offsets=frame),
+        "split plot, offset": Case(plots.with_columns(pl.col("y", "x") + 1e9), split, without_offsets=plots),
     }
 
 
@@ -121,7 +147,10 @@ def by_partitions(frame, columns):
     ordered = frame[
         np.lexsort([frame.to_series(index).alias("").rank("dense").fill_null(0).to_numpy() for index in (-1, 2, 1)])
     ]
-    return bfx.compare(sum(bfx.moments(part, **columns) for part in [*ordered.iter_slices(31), frame.clear()]))
+    parts = ordered.iter_slices(31)
+    if "clusters" in columns:
+        parts = frame.with_columns(part=pl.struct(columns["clusters"]).hash() % 5).partition_by("part")
+    return bfx.compare(sum(bfx.moments(part, **columns).with_whole_clusters() for part in [*parts, frame.clear()]))
 
 
 def stream_of(frame):
@@ -169,12 +198,12 @@ ENGINES = {
     "partitions": by_partitions,
 }
 PATHS = {
-    "group-by": [(polars_batches, "is_faster", lambda plan: False)],
-    "batches": [(polars_batches, "is_faster", lambda plan: True), (polars_batches, "BATCH_VALUES", 200)],
-    "misleading first rows": [(aggregate, "GLANCE_ROWS", 2)],
-    "about cell means": [(aggregate, "MAX_CANCELLATION", 0)],
+    "group-by": [(batches, "is_faster", lambda engine, plan: False)],
+    "batches": [(batches, "is_faster", lambda engine, plan: True), (batches, "BATCH_VALUES", 200)],
+    "misleading first rows": [(planning, "GLANCE_ROWS", 2)],
+    "about cell means": [(centring, "MAX_CANCELLATION", 0)],
 }
-CASES = cases()
+CASES = cases() | cases_of_totals()
 
 
 def check(case, table):
@@ -188,6 +217,8 @@ def check(case, table):
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("engine", ENGINES)
 def test_engines_agree(engine, case):
+    if engine == "registered sql" and case not in cases():
+        pytest.skip("blockfx_effects does not take these roles")
     check(CASES[case], ENGINES[engine](CASES[case].frame, CASES[case].columns))
 
 

@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 import polars_blockfx as bfx
-from polars_blockfx.aggregation.storage import METADATA_KEY
+from polars_blockfx.aggregation.stored.storage import METADATA_KEY
 from tests.support import ROOT, assert_same, experiment
 
 DATA = experiment()
@@ -20,7 +20,7 @@ FRAME = DATA.frame.with_columns(a=pl.Series(["placebo", "active"]).gather(DATA.f
 FUZZ = """
 import pathlib, sys, warnings
 import polars_blockfx as bfx
-from polars_blockfx.aggregation import storage
+from polars_blockfx.aggregation.stored import storage
 
 warnings.simplefilter("ignore")
 path, step = pathlib.Path(sys.argv[1]), int(sys.argv[2])

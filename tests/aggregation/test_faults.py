@@ -6,9 +6,9 @@ import pytest
 
 import polars_blockfx as bfx
 from polars_blockfx.aggregation.aggregate import aggregate
-from polars_blockfx.aggregation.sources import engine_for
+from polars_blockfx.aggregation.engines.sources import engine_for
+from polars_blockfx.aggregation.pooling import pool
 from polars_blockfx.aggregation.spec import Request
-from polars_blockfx.aggregation.table import pool
 from tests.support import connect, experiment
 
 ROW = pl.int_range(pl.len())
@@ -35,7 +35,7 @@ def test_an_infinite_value_spoils_only_its_own_entries(source, change, column, o
 
     expected = pool(aggregate(engine_for(clean.filter(g=0), REQUEST)))
     others = table.take(np.flatnonzero(table.key("g") == 0))
-    assert others.faults is None
+    assert not any(others.faults)
     assert others.features == expected.features
     np.testing.assert_allclose(others.mean, expected.mean)
     np.testing.assert_allclose(others.products, expected.products, atol=1e-6)

@@ -6,8 +6,9 @@ import polars as pl
 import pytest
 
 import polars_blockfx as bfx
-from polars_blockfx.aggregation.duckdb_engine import DuckDBEngine
-from polars_blockfx.aggregation.polars_engine import PolarsEngine
+from polars_blockfx.aggregation import summing
+from polars_blockfx.aggregation.engines.duckdb_engine import DuckDBEngine
+from polars_blockfx.aggregation.engines.polars_engine import PolarsEngine
 from polars_blockfx.base import limits
 from tests.support import connect
 
@@ -28,7 +29,7 @@ def with_memory(monkeypatch, size):
 @pytest.mark.parametrize("role", ["covariates", "outcome"])
 def test_too_many_cells_are_refused_before_they_are_summed(monkeypatch, engine, role):
     with_memory(monkeypatch, 3e7)
-    monkeypatch.delattr(engine.__mro__[engine is DuckDBEngine], "sums")
+    monkeypatch.delattr(summing, "sums")
     frame = rows(25_000, 8)
     source = frame if engine is PolarsEngine else connect().from_arrow(frame.to_arrow())
     with pytest.raises(bfx.BlockfxError, match="GB of memory"):

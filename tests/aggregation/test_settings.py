@@ -93,9 +93,7 @@ def test_no_duckdb_setting_changes_an_answer(setting):
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
-def test_no_duckdb_setting_changes_the_registered_function(setting, request):
-    if setting.startswith(("TimeZone", "arrow_lossless", "arrow_output")):
-        request.applymarker(pytest.mark.xfail(reason="api/sql.py must import its cells with arrow.from_database"))
+def test_no_duckdb_setting_changes_the_registered_function(setting):
     connection = session(setting)
     check_registered(connection, DESIGNS[0])
     with pytest.raises(duckdb.Error, match="garbles") if garbles_booleans(setting) else nullcontext():

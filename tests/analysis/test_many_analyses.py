@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import polars_blockfx as bfx
+from polars_blockfx.aggregation import summing
 from polars_blockfx.base import limits
 from tests import reference
 from tests.support import assert_same, experiment
@@ -140,10 +141,8 @@ def test_a_million_blocks_work():
     ],
 )
 def test_limits_refuse_before_aggregating(change, message, monkeypatch):
-    from polars_blockfx.aggregation.polars_engine import PolarsEngine
-
     monkeypatch.setattr(limits, "MAX_MOMENT_VALUES", 100_000)
-    monkeypatch.setattr(PolarsEngine, "sums", lambda *_: pytest.fail("the data was aggregated"))
+    monkeypatch.setattr(summing, "sums", lambda *_: pytest.fail("the data was aggregated"))
     frame = experiment(covariates=10, sizes=(2000, 2000)).frame.with_columns(id=pl.int_range(pl.len()).cast(pl.String))
     with pytest.raises(bfx.BlockfxError, match=message):
         bfx.effects(frame, "y", **change)

@@ -188,3 +188,28 @@ def test_expressions_and_selectors_stand_for_columns():
 def test_bad_input_is_refused_with_its_cause(frame, change, message):
     with pytest.raises(bfx.BlockfxError, match=message):
         bfx.effects(frame, **COLUMNS | change)
+
+
+@pytest.mark.parametrize(
+    ("levels", "likelier"),
+    [(["Intervention", "Usual care"], "Usual care,Intervention"), (["10 mg", "5 mg"], "5 mg,10 mg")],
+)
+def test_an_order_that_looks_backwards_is_kept_with_the_levels_to_pass(levels, likelier, blockfx):
+    pl.DataFrame({"arm": levels * 3, "y": [1, 5, 2, 6, 3, 7]}).write_csv("t.csv")
+    result = blockfx("effects t.csv --outcome y --factors arm --format csv")
+    assert pl.read_csv(result.stdout_bytes)["contrast", "estimate"].row(0) == (f"{levels[1]} vs {levels[0]}", 4)
+    assert f"--levels 'arm={likelier}'" in result.stderr
+    assert not blockfx(f"effects t.csv --outcome y --factors arm --levels 'arm={likelier}'").stderr
+
+
+def test_a_level_with_no_outcome_is_named():
+    frame = pl.DataFrame({"arm": ["control", "drug"] * 3 + ["not randomized"], "y": [1, 5, 2, 6, 3, 7, None]})
+    with pytest.raises(bfx.BlockfxError, match="Level 'not randomized' of 'arm' has no row with an outcome"):
+        bfx.effects(frame, "y", factors="arm")
+
+
+def test_an_infinite_value_fails_only_its_own_group():
+    frame = pl.concat([FRAME.with_columns(g=0), FRAME.with_columns(g=1, y=pl.col("y").shift(fill_value=float("inf")))])
+    table = bfx.effects(frame, **COLUMNS, by="g", on_error="null")
+    assert table.filter(g=0)["estimate"].to_list() == pytest.approx(bfx.effects(FRAME, **COLUMNS)["estimate"].to_list())
+    assert table.filter(g=1)["reason"].str.contains("'y' has an infinite").to_list() == [True] * 3

@@ -40,10 +40,10 @@ def test_every_option_reaches_the_twin_the_command_and_sql():
     ((in_sql,),) = connection.sql(
         "SELECT parameters FROM duckdb_functions() WHERE function_name = 'blockfx_effects'"
     ).fetchall()
-    options = set(declarations(Options))
+    options = set(declarations(Options)) - {"methods"}
     assert options <= set(inspect.signature(bfx.effects).parameters)
     assert options <= {flag.name for flag in main.commands["effects"].params}
-    assert options - set(in_sql) == {"p_adjust", "p_adjust_over", "on_error"}
+    assert options - set(in_sql) == {"p_adjust", "p_adjust_over", "on_error", "average"}
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -104,3 +104,11 @@ def test_a_report_takes_no_notes_from_another_thread_and_leaves_the_filters_alon
     assert seen[0] == filters
     assert "elsewhere" not in page
     assert any("elsewhere" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+def test_a_lazy_assignment_is_made_once_whatever_order_its_source_gives(seed):
+    lazy = pl.LazyFrame({"unit": range(5000)}).unique().blockfx.assign("a", seed=seed)
+    first, *later = [lazy.collect().sort("unit") for _ in range(3)]
+    assert all(first.equals(each) for each in later)
+    assert lazy.join(lazy, "unit").select((pl.col("a") == pl.col("a_right")).all()).collect().item()

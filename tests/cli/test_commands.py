@@ -106,7 +106,7 @@ def test_tables_fit_80_columns_with_their_numbers_whole(blockfx, monkeypatch, co
         (f"effects t.csv {FLAGS} --derive a=b", "--arm-column arm and --derive a=A,AB"),
         (f"effects t.csv {FLAGS} -o ./t.csv", "also an input"),
         (f"effects t.csv {FLAGS} -o nowhere/x.csv", "folder does not exist"),
-        (f"effects t.csv {FLAGS} -o x.xlsx", "Cannot tell the format"),
+        (f"effects t.csv {FLAGS} -o x.dat", "Cannot tell the format"),
         (f"moments t.csv {FLAGS} -o t.csv", "also an input"),
         (f"report t.csv {FLAGS} -o t.csv", "also an input"),
         ("assign t.csv --factors drug --seed 1", "already has a column"),

@@ -26,8 +26,10 @@ def untidy(request):
     kind[[0, 1, np.bincount(cell := data.block * 4 + data.arm)[cell].argmin()]] = "rare"
     frame = data.frame.with_columns(kind=kind, x1=pl.when(random.random(kind.size) > 0.1).then("x1"))
     columns = data.columns | {"covariates": ["x0", "x1", "kind"]}
+    methods = bfx.compare(frame, **columns)["method"].unique(maintain_order=True).to_list()
+    assert name != "large cells" or methods == METHODS
+    columns["methods"] = [*methods, "shrink"]
     table = bfx.compare(frame, **columns)
-    assert name != "large cells" or table["method"].unique(maintain_order=True).to_list() == METHODS
     return frame, columns, table
 
 

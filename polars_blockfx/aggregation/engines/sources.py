@@ -7,20 +7,20 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.aggregation import pandas_frames
-from polars_blockfx.aggregation.engine import Engine
-from polars_blockfx.aggregation.polars_engine import PolarsEngine
+from polars_blockfx.aggregation.engines import pandas_frames
+from polars_blockfx.aggregation.engines.engine import Engine
+from polars_blockfx.aggregation.engines.polars_engine import PolarsEngine
 from polars_blockfx.aggregation.spec import Request, position
 from polars_blockfx.base.errors import BlockfxError, first_line
 
 
 def engine_for(data: Any, request: Request) -> Engine:
     if _is(data, "duckdb", "DuckDBPyRelation"):
-        from polars_blockfx.aggregation.duckdb_engine import DuckDBEngine
+        from polars_blockfx.aggregation.engines.duckdb_engine import DuckDBEngine
 
         return DuckDBEngine(data, request.by_name())
     if _is(data, "pyspark.sql", "DataFrame"):
-        from polars_blockfx.aggregation.spark_engine import SparkEngine
+        from polars_blockfx.aggregation.engines.spark_engine import SparkEngine
 
         return SparkEngine(data, request.by_name())
     engine = PolarsEngine(as_polars(data, request), request)
@@ -38,12 +38,12 @@ def as_polars(data: Any, request: Request | None = None) -> pl.LazyFrame:
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy()
     if _is(data, "duckdb", "DuckDBPyRelation"):
-        from polars_blockfx.aggregation.duckdb_engine import fetch_rows
+        from polars_blockfx.aggregation.engines.duckdb_engine import fetch_rows
 
         keys, measures = (_names(_keys(request)), _names(request.covariates)) if request else ((), ())
         return fetch_rows(data, _places(request, data.columns), keys, measures).lazy()
     if _is(data, "pyspark.sql", "DataFrame"):
-        from polars_blockfx.aggregation.spark_engine import fetch_rows as fetch_from_spark
+        from polars_blockfx.aggregation.engines.spark_engine import fetch_rows as fetch_from_spark
 
         return fetch_from_spark(data, _places(request, data.columns)).lazy()
     return _from_arrow(_as_arrow(data, request), request).lazy()
@@ -64,12 +64,8 @@ def _is(data: Any, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(data, getattr(sys.modules[module], name))
 
 
-def _keys(request: Request) -> tuple[str | pl.Expr, ...]:
-    return request.factors + request.blocks + request.by
-
-
-def _items(request: Request) -> list[str | pl.Expr]:
-    return [item for columns in request.roles().values() for item in columns]
+def _keys(request: Request) -> list[str | pl.Expr]:
+    return request.columns("factors", "blocks", "by", "clusters")
 
 
 def _names(items: Iterable[str | pl.Expr]) -> set[str]:
@@ -79,7 +75,7 @@ def _names(items: Iterable[str | pl.Expr]) -> set[str]:
 
 def _places(request: Request | None, available: list[str]) -> list[int]:
     """The positions of the columns asked for; of all, if expressions might need any of them."""
-    items = _items(request) if request else []
+    items = request.columns() if request else []
     names = [item for item in items if isinstance(item, str)]
     if not items or len(names) < len(items):
         return list(range(len(available)))
@@ -102,7 +98,7 @@ def _as_arrow(data: Any, request: Request | None) -> Any:
         if not _is(data, "pandas", "DataFrame"):
             table = pa.table(data)
             return table.select(_distinct_places(request, table.column_names))
-        frame = pandas_frames.with_index(data, _names(_items(request)) if request else None)
+        frame = pandas_frames.with_index(data, _names(request.columns()) if request else None)
         # Other columns may hold objects that Arrow cannot convert.
         return pa.Table.from_pandas(frame.iloc[:, _distinct_places(request, list(frame.columns))], preserve_index=False)
     except (pa.ArrowException, TypeError, OverflowError) as error:
@@ -110,12 +106,12 @@ def _as_arrow(data: Any, request: Request | None) -> Any:
 
 
 def _from_arrow(table: Any, request: Request | None) -> pl.DataFrame:
-    from polars_blockfx.aggregation.arrow import to_frame
+    from polars_blockfx.aggregation.engines.arrow import to_frame
 
     if request is None:
         return to_frame(table)
     keys = _names(_keys(request))
-    frame = to_frame(table, _names(request.outcomes + request.covariates) - keys)
+    frame = to_frame(table, _names(request.columns()) - keys)
     coded = pandas_frames.categories(table) - keys
     if coded:
         coded &= _taken_as_they_are(frame, request.covariates)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.merge import undeclared
+from polars_blockfx.aggregation.stored.merge import undeclared
 from polars_blockfx.aggregation.table import OUTCOME, CellTable, in_order
+from polars_blockfx.base.arrays import FloatArray, IntArray
 
 FIELDS = {"format_version", "written_by", "spec", "features", "levels", "sha256"}
 KINDS: tuple[set[str], ...] = ({"number"}, {"seconds"}, {"level"}, set())
@@ -90,3 +91,12 @@ def problem(table: CellTable, names: list[str], description: dict[str, Any]) -> 
         and np.array_equal(table.cell_numbers(), np.arange(table.count.size))
     )
     return None if agrees else "its labels do not match its description"
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def recovered_cubes(outcome: IntArray, count: IntArray, mean: FloatArray, squares: FloatArray) -> FloatArray:
+    """Format 1 has no cubes, but those of a yes/no outcome follow from its mean. Others are NaN."""
+    events = count * mean
+    unlike = np.maximum(np.abs(events - np.rint(events)), np.abs(squares - events * (1 - mean))) > 1e-9 * np.sqrt(count)
+    binary = np.bincount(outcome, unlike)[outcome] == 0
+    return np.where(binary, squares * (1 - 2 * mean), np.where((count <= 2) | (squares == 0), 0, np.nan))[None]

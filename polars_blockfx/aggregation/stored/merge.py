@@ -3,13 +3,15 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from polars_blockfx.aggregation.keys import widened
+from polars_blockfx.aggregation.pooling import pool
 from polars_blockfx.aggregation.spec import ROLE_NAMES
-from polars_blockfx.aggregation.table import OUTCOME, CellTable, Faults, Feature, gaps, in_order, pool, with_features
+from polars_blockfx.aggregation.table import OUTCOME, CellTable, Feature, Split, gaps, in_order, stacked, with_features
 from polars_blockfx.base import limits
 from polars_blockfx.base.errors import BlockfxError, listed
 from polars_blockfx.base.labels import declared_place, label, numbered_values
@@ -25,33 +27,49 @@ def merge(left: CellTable, right: CellTable) -> CellTable:
         ours, theirs = getattr(spec, role), getattr(right.spec, role)
         if ours != theirs:
             raise _incompatible(f"their {role} differ: {list(ours)} and {list(theirs)}", "the same columns")
+    if (spec.average, spec.derived, left.origin is None) != (
+        right.spec.average,
+        right.spec.derived,
+        right.origin is None,
+    ):
+        raise _incompatible("they average different things", "the same outcomes and `average`")
+    split = _joint_split(left, right)
     features = _joint_features(left, right)
     keys = [pl.concat([left.keys[OUTCOME], right.keys[OUTCOME]])]
     keys += [_joint_key(name, left.key(name), right.key(name)) for name in spec.keys]
-    parts = [with_features(table, features) for table in (left, right)]
-    stacked = CellTable(
-        spec,
-        features,
-        _joint_orders(left.declared, right.declared),
-        pl.DataFrame(keys),
-        **{
-            name: np.concatenate([getattr(part, name) for part in parts], axis=-1)
-            for name in ("count", "left_out", "mean", "products")
-        },
-        faults=_joint_faults(parts),
+    parts = [
+        replace(with_features(_with_split(table, split), features), keys=pl.DataFrame()) for table in (left, right)
+    ]
+    both = replace(
+        stacked(parts),
+        keys=pl.DataFrame(keys),
+        declared=_joint_orders(left.declared, right.declared),
         listed={**right.listed, **left.listed},
     )
-    if problem := undeclared(stacked):
+    if problem := undeclared(both):
         raise _incompatible(problem, "the same `levels`")
-    merged = pool(stacked)
+    merged = pool(both)
     limits.check_moment_size(merged.count.size, len(merged.mean))
     return merged
 
 
-def _joint_faults(parts: Sequence[CellTable]) -> Faults | None:
-    if all(part.faults is None for part in parts):
-        return None
-    return np.concatenate([np.full(part.count.size, None) if part.faults is None else part.faults for part in parts])
+def _joint_split(left: CellTable, right: CellTable) -> Split | None:
+    """A partition with no unit says nothing about the design."""
+    found = [table.split for table in (left, right) if table.count.any()]
+    if len(set(found)) > 1:
+        within = [f"{len(each.arms)} combinations of {listed(each.factors)}" if each else "no factor" for each in found]
+        raise _incompatible(f"clusters hold {within[0]} in one and {within[1]} in the other", "whole clusters")
+    return found[0] if found else None
+
+
+def _with_split(table: CellTable, split: Split | None) -> CellTable:
+    if table.split == split:
+        return table
+    parts, width = len(split.arms) if split else 1, len(table.features) + 1
+    columns = parts * (width + 2)
+    sizes = {"mean": columns, "products": columns * (columns + 1) // 2, "cubes": 4 * parts, "origin": parts * width}
+    zeros: dict[str, Any] = {name: np.zeros((size, table.count.size)) for name, size in sizes.items()}
+    return replace(table, split=split, **zeros)
 
 
 def with_levels(table: CellTable, levels: Mapping[str, Sequence[object]]) -> CellTable:
@@ -92,7 +110,11 @@ def _joint_features(left: CellTable, right: CellTable) -> tuple[Feature, ...]:
 def _observed_features(table: CellTable) -> set[Feature]:
     """A covariate with no value in a partition says nothing about its type."""
     used = table.count > 0
-    empty = {table.features[value - 1] for value, flag in gaps(table.features) if (table.mean[flag, used] == 1).all()}
+    # Where the moments are of totals, an indicator that is always 1 adds up to the size.
+    whole = 1 if table.origin is None else table.mean[len(table.features) + 2, used]
+    empty = {
+        table.features[value - 1] for value, flag in gaps(table.features) if (table.mean[flag, used] == whole).all()
+    }
     return set(table.features) - empty if used.any() else set()
 
 

@@ -1,16 +1,14 @@
-"""Cell sums by a Polars streaming group-by."""
+"""An engine's steps in Polars, which streams."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Literal
 
 import polars as pl
 
-from polars_blockfx.aggregation import polars_batches
-from polars_blockfx.aggregation.engine import GAP, LARGEST_PIVOT, Inputs, Plan, Sums, Term
+from polars_blockfx.aggregation.engines.engine import NUMBER, Inputs
 from polars_blockfx.aggregation.spec import Kind, Request, Spec, position
-from polars_blockfx.aggregation.table import OUTCOME
 from polars_blockfx.base.errors import BlockfxError, first_line
 
 # How much of a source that may be readable only once is kept in memory.
@@ -20,21 +18,24 @@ HELD_BYTES = 2**29
 class PolarsEngine:
     """Building one reads the schema and no rows."""
 
+    call_cost: float | None = 4_000
+
     def __init__(self, frame: pl.LazyFrame, request: Request) -> None:
         spec, columns, self.types = _resolve(frame, request)
         kinds = {name: _kind(dtype) for name, dtype in self.types.items()}
         spec.check_kinds(kinds, self.types)
         enums = {name: self.types[name] for name in spec.factors}
         declared = {name: tuple(enum.categories) for name, enum in enums.items() if isinstance(enum, pl.Enum)}
-        self.inputs = inputs = Inputs(spec, kinds, declared)
+        floats = [spec.key(name) for name in spec.labels if self.types[name].is_float()]
+        self.inputs = inputs = Inputs(spec, kinds, declared, floats)
         self._engine: Literal["streaming", "in-memory"] = "streaming"
         self.promised_rows: int | None = None
         self._looked = False
         measures = {
             column: pl.repeat(0.0, pl.len()) if name is None else _measure(columns[name], self.types[name])
-            for column, name in (inputs.outcomes | inputs.covariates).items()
+            for column, name in inputs.measures.items()
         }
-        self.frame = frame.select(**{key: columns[name] for key, name in inputs.keys.items()}, **measures)
+        self.frame = frame.select(**{key: columns[name] for key, name in inputs.labels.items()}, **measures)
 
     def in_memory(self) -> "PolarsEngine":
         """Read the source once, for jobs that need its rows in one fixed order."""
@@ -68,7 +69,7 @@ class PolarsEngine:
             numbers.min().name.suffix("_min"),
             numbers.max().name.suffix("_max"),
             *(pl.col(x).drop_nulls().unique().head(most_levels).implode().alias(f"{x}_levels") for x in inputs.texts),
-            *(pl.col(k).drop_nulls().n_unique().alias(f"{k}_distinct") for k in inputs.counted),
+            *(pl.col(k).drop_nulls().n_unique().alias(f"{k}_distinct") for k in inputs.named("factors", "by")),
         ]
         frame, engine = self.frame, self._engine
         if rows is not None:
@@ -88,91 +89,77 @@ class PolarsEngine:
         return math.ceil(0.9 * cells), rows
 
     def _cell(self) -> pl.Expr:
-        return pl.struct(list(self.inputs.keys)).hash()
+        return pl.struct(self.inputs.keys).hash()
 
-    def sums(self, plan: Plan) -> Sums:
-        rows = self.terms(plan)
-        if polars_batches.is_faster(plan):
-            return polars_batches.sums(plan, rows)
-        z = [pl.col(f"z{index}") for index in range(len(plan.terms))]
-        sums = [column.sum().alias(f"s{index}") for index, column in enumerate(z)]
-        sums += [(z[i] * z[j]).sum().alias(f"s{i}_{j}") for i, j in plan.products]
-        if plan.pivots is None:
-            sums += [pl.col(f"p{index}").first() for index in plan.values]
-        return Sums.from_frame(plan, self._group(rows, plan.keys, [pl.len().alias("n"), *sums]))
+    def column(self, name: str) -> pl.Expr:
+        return pl.col(name)
 
-    def _group(self, rows: pl.LazyFrame, keys: list[str], sums: list[pl.Expr]) -> pl.DataFrame:
+    def number(self, value: float) -> pl.Expr:
+        return pl.lit(float(value), dtype=pl.Float64)
+
+    def count(self) -> pl.Expr:
+        return pl.len()
+
+    def where(self, condition: pl.Expr, then: pl.Expr, otherwise: pl.Expr | None = None) -> pl.Expr:
+        return pl.when(condition).then(then).otherwise(otherwise)
+
+    def observed(self, values: pl.Expr) -> pl.Expr:
+        return values.fill_nan(None)
+
+    def equals(self, values: pl.Expr, text: str) -> pl.Expr:
+        return values == pl.lit(text)
+
+    def select(self, frame: pl.LazyFrame, keep: Sequence[str], new: Mapping[str, pl.Expr]) -> pl.LazyFrame:
+        return frame.with_columns(**new).select(*keep, *new)
+
+    def filter(self, frame: pl.LazyFrame, condition: pl.Expr) -> pl.LazyFrame:
+        return frame.filter(condition)
+
+    def head(self, frame: pl.LazyFrame, rows: int) -> pl.LazyFrame:
+        return frame.head(rows)
+
+    def group(self, frame: pl.LazyFrame, keys: Sequence[str], aggregates: Mapping[str, pl.Expr]) -> pl.LazyFrame:
         """With millions of cells, short keys save a third of the time. The cast is strict, so none can be merged."""
+        if not keys:
+            return frame.select(**aggregates)
         inputs = self.inputs
-        wide = [key for key, name in inputs.keys.items() if self.types[name] == pl.Int64]
-        if wide and self._engine == "streaming":
-            short = (pl.col(key).cast(pl.Int8 if inputs.keys[key] in inputs.spec.factors else pl.Int32) for key in wide)
+        wide = [key for key in keys if key in inputs.labels and self.types[inputs.labels[key]] == pl.Int64]
+        if len(keys) > 1 and wide and self._engine == "streaming":
+            short = (pl.col(key).cast(pl.Int8 if key in inputs.named("factors") else pl.Int32) for key in wide)
             with suppress(pl.exceptions.InvalidOperationError):
-                cells = rows.with_columns(short).group_by(keys).agg(sums).collect(engine="streaming")
-                return cells.with_columns(pl.col(wide).cast(pl.Int64))
-        return rows.group_by(keys).agg(sums).collect(engine=self._engine)
+                cells = frame.with_columns(short).group_by(keys).agg(**aggregates).collect(engine="streaming")
+                return cells.lazy().with_columns(pl.col(wide).cast(pl.Int64))
+        return self.fetch(frame.group_by(keys).agg(**aggregates)).lazy()
 
-    def terms(self, plan: Plan, stack: bool = True) -> pl.LazyFrame:
-        """A row for each row and outcome: the plan's keys, its terms z0.. and, if it gave no pivots, the cell's p0.."""
-        rows = self.frame
-        shifts = [pl.col(column) - pivot for column, pivot in (plan.pivots or {}).items() if pivot]
-        if shifts:
-            rows = rows.with_columns(shifts)
-        if plan.stacked and stack:
-            numbered = {column: column[1:] for column in self.inputs.outcomes}
-            others = [*self.inputs.keys, *self.inputs.covariates]
-            rows = rows.rename(numbered).unpivot(
-                list(numbered.values()), index=others, variable_name=OUTCOME, value_name="y"
-            )
-            rows = rows.with_columns(pl.col(OUTCOME).cast(pl.Int32))
-        else:
-            rows = rows.rename({"y0": "y"})
-        if plan.outcome_gaps:
-            rows = rows.with_columns(_is_missing("y").alias(GAP))
+    def join(self, left: pl.LazyFrame, right: pl.LazyFrame, keys: Sequence[str]) -> pl.LazyFrame:
+        return left.join(right, on=keys, how="left", nulls_equal=True)
 
-        pivots = {}
-        if plan.pivots is None:
-            pivots = {f"p{index}": source for index, source in plan.values.items()}
-            means = {name: pl.col(source).fill_nan(None).mean() for name, source in pivots.items()}
-            cells = rows.group_by(plan.keys).agg(**means).collect(engine="streaming")
-            rows = rows.join(cells.lazy(), on=plan.keys, how="left", nulls_equal=True)
-            rows = rows.with_columns(
-                pl.when(pl.col(name).abs() < LARGEST_PIVOT).then(name).otherwise(0.0).alias(name) for name in pivots
-            )
-            rows = rows.with_columns(pl.col(source) - pl.col(name) for name, source in pivots.items())
-        texts = set(self.inputs.texts)
-        terms = {f"z{index}": _term(term, term.source in texts) for index, term in enumerate(plan.terms)}
-        return rows.select(*(plan.keys if stack else ()), *pivots, **terms)
+    def numbered(self, frame: pl.LazyFrame, keys: Sequence[str]) -> pl.LazyFrame:
+        return self.group(frame, keys, {"n": pl.len()}).select(keys).sort(keys).with_row_index(NUMBER)
 
+    def fetch(self, frame: pl.LazyFrame) -> pl.DataFrame:
+        return frame.collect(engine=self._engine)
 
-def _term(term: Term, text: bool) -> pl.Expr:
-    column = pl.col(term.source)
-    if not term.indicator:
-        return column.fill_nan(0.0).fill_null(0.0) if term.fill else column.fill_null(math.nan)
-    if term.level is not None:
-        return column.eq_missing(pl.lit(term.level)).cast(pl.Float64)
-    return (column.is_null() if text else _is_missing(term.source)).cast(pl.Float64)
-
-
-def _is_missing(column: str) -> pl.Expr:
-    return pl.col(column).is_nan().fill_null(True)
+    def batches(self, frame: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
+        yield from frame.collect_batches(chunk_size=rows, maintain_order=False, engine="streaming")
 
 
 def _resolve(frame: pl.LazyFrame, request: Request) -> tuple[Spec, dict[str, pl.Expr], dict[str, pl.DataType]]:
     """The spec, and each of its columns as an expression with its type."""
     schema = frame.collect_schema()
     available = schema.names()
-    roles: dict[str, list[str]] = {role: [] for role in request.roles()}
     columns: dict[str, pl.Expr] = {}
     types: dict[str, pl.DataType] = {}
-    for role, items in request.roles().items():
-        for item in items:
-            for name, column, dtype in _expand(frame, item, schema, available):
-                if name in columns and not column.meta.eq(columns[name]):
-                    raise BlockfxError(f"Two different columns are named {name!r}. Give the expression an .alias.")
-                roles[role].append(name)
-                columns[name], types[name] = column, dtype
-    return Spec(**{role: tuple(names) for role, names in roles.items()}), columns, types
+
+    def names_of(item: str | pl.Expr) -> list[str]:
+        found = _expand(frame, item, schema, available)
+        for name, column, dtype in found:
+            if name in columns and not column.meta.eq(columns[name]):
+                raise BlockfxError(f"Two different columns are named {name!r}. Give the expression an .alias.")
+            columns[name], types[name] = column, dtype
+        return [name for name, _, _ in found]
+
+    return request.resolve(names_of), columns, types
 
 
 def _expand(

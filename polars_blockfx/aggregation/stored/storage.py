@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation import format_1, macro_output, seal
+from polars_blockfx.aggregation import outcomes
 from polars_blockfx.aggregation.spec import Spec
-from polars_blockfx.aggregation.table import OUTCOME, CellTable, Feature
+from polars_blockfx.aggregation.stored import format_1, macro_output, seal
+from polars_blockfx.aggregation.stored.format_1 import recovered_cubes
+from polars_blockfx.aggregation.table import OUTCOME, CellTable, Feature, Split
 from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.atomic import replacing
 from polars_blockfx.base.errors import BlockfxError, first_line
@@ -26,9 +28,22 @@ METADATA_KEY = "polars_blockfx.moments"
 TAIL_BYTES = 2**20
 
 
+# The file's last columns, after the keys and the outcome, and the array of the table that each holds.
+ARRAYS = {
+    "n": "count",
+    "n_left_out": "left_out",
+    "means": "mean",
+    "products": "products",
+    "cubes": "cubes",
+    "origins": "origin",
+    "n_rows": "unit_rows",
+}
+
+
 def to_frame(table: CellTable) -> pl.DataFrame:
-    """The key columns, then outcome, n, n_left_out, means and products; in sorted order."""
-    return _frame(_sorted(table))
+    """The file's columns, in sorted order. Plain moments show those that format 1 had."""
+    frame = _frame(_sorted(table))
+    return pl.DataFrame(frame.get_columns()[:-1]) if table.origin is None else frame
 
 
 def _sorted(table: CellTable) -> CellTable:
@@ -36,13 +51,12 @@ def _sorted(table: CellTable) -> CellTable:
 
 
 def _frame(table: CellTable) -> pl.DataFrame:
-    own = {
-        "outcome": pl.Series(table.spec.outcomes).gather(table.keys[OUTCOME]),
-        "n": pl.Series(table.count),
-        "n_left_out": pl.Series(table.left_out),
-        "means": pl.Series(np.ascontiguousarray(table.mean.T)).arr.to_list(),
-        "products": pl.Series(np.ascontiguousarray(table.products.T)).arr.to_list(),
-    }
+    own = {"outcome": pl.Series(table.spec.outcomes).gather(table.keys[OUTCOME])}
+    for column, name in ARRAYS.items():
+        if (values := getattr(table, name)) is not None:
+            own[column] = (
+                pl.Series(values) if values.ndim == 1 else pl.Series(np.ascontiguousarray(values.T)).arr.to_list()
+            )
     return frame_of([table.key(name).alias(name) for name in table.spec.keys], own)
 
 
@@ -51,7 +65,10 @@ def write(table: CellTable, path: str | os.PathLike[str]) -> None:
     description = {
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
-        "spec": asdict(table.spec),
+        "spec": table.spec.roles(),
+        "average": table.spec.average,
+        "derived": {name: {"kind": type(each).__name__, **asdict(each)} for name, each in table.spec.derived.items()},
+        "split": table.split and asdict(table.split),
         "features": [asdict(feature) for feature in table.features],
         "levels": dict(table.declared),
     }
@@ -156,20 +173,40 @@ def _damaged(path: str | os.PathLike[str], cause: str) -> BlockfxError:
 
 
 def _table(frame: pl.DataFrame, description: dict[str, Any]) -> CellTable:
-    spec = Spec(**{role: tuple(names) for role, names in description["spec"].items()})
+    derived = {
+        name: getattr(outcomes, each.pop("kind"))(**each) for name, each in description.get("derived", {}).items()
+    }
+    roles: dict[str, Any] = {role: tuple(names) for role, names in description["spec"].items()}
+    spec = Spec(**roles, average=description.get("average", "units"), derived=derived)
     features = tuple(Feature(**feature) for feature in description["features"])
-    *keys, outcome, count, left_out, means, products = frame.get_columns()
+    split = (own := description.get("split")) and Split(tuple(own["factors"]), tuple(map(tuple, own["arms"])))
+    keys, (outcome, *columns) = frame.get_columns()[: len(spec.keys)], frame.get_columns()[len(spec.keys) :]
     numbered = outcome.alias(OUTCOME).cast(pl.String).cast(pl.Enum(spec.outcomes)).to_physical().cast(pl.Int32)
-    width = len(features) + 1
+
+    stored, parts = dict(zip(ARRAYS.values(), columns, strict=False)), len(split.arms) if split else 1
+    totals = "origin" in stored
+    width = parts * (len(features) + 1 + 2 * totals)
+    widths = {
+        "mean": width,
+        "products": width * (width + 1) // 2,
+        "cubes": parts * 4**totals,
+        "origin": width - 2 * parts,
+    }
+    arrays: dict[str, Any] = {
+        name: _matrix(column, widths[name]) if name in widths else column.to_numpy().astype(np.int64)
+        for name, column in stored.items()
+    }
+    if "cubes" not in arrays:
+        arrays["cubes"] = recovered_cubes(
+            numbered.to_numpy(), arrays["count"], arrays["mean"][0], arrays["products"][0]
+        )
     return CellTable(
         spec,
         features,
         {factor: tuple(order) for factor, order in description["levels"].items()},
         pl.DataFrame([numbered, *(key.alias(spec.key(name)) for key, name in zip(keys, spec.keys, strict=True))]),
-        count.to_numpy().astype(np.int64),
-        left_out.to_numpy().astype(np.int64),
-        _matrix(means, width),
-        _matrix(products, width * (width + 1) // 2),
+        **arrays,
+        split=split,
     )
 
 

@@ -1,15 +1,15 @@
-"""Cell sums inside Spark, with its own SQL functions: no Python runs on an executor."""
+"""An engine's steps in Spark, with its own SQL functions: no Python runs on an executor."""
 
 from collections.abc import Sequence
 
 import polars as pl
 from pyspark.sql import DataFrame, functions, types
 
-from polars_blockfx.aggregation.arrow import from_database
-from polars_blockfx.aggregation.engine import Inputs
+from polars_blockfx.aggregation.engines.arrow import from_database
+from polars_blockfx.aggregation.engines.engine import Inputs
+from polars_blockfx.aggregation.engines.sql_engine import SqlEngine
+from polars_blockfx.aggregation.engines.sql_text import Sql
 from polars_blockfx.aggregation.spec import Kind, Spec, position
-from polars_blockfx.aggregation.sql_engine import SqlEngine
-from polars_blockfx.aggregation.table import OUTCOME
 
 TEMPORAL = (types.DateType, types.TimestampType, types.TimestampNTZType, types.DayTimeIntervalType)
 
@@ -31,21 +31,24 @@ class SparkEngine(SqlEngine[DataFrame]):
         dtypes = {name: fields[index].dataType for name, index in place.items()}
         kinds = {name: _kind(dtype) for name, dtype in dtypes.items()}
         spec.check_kinds(kinds, {name: dtype.simpleString() for name, dtype in dtypes.items()})
-        self.inputs = inputs = Inputs(spec, kinds, {})
-        columns = [f"{_key(f'c{place[name]}', dtypes[name])} AS {column}" for column, name in inputs.keys.items()]
+        floats = [
+            spec.key(name) for name in spec.labels if isinstance(dtypes[name], types.FloatType | types.DoubleType)
+        ]
+        self.inputs = inputs = Inputs(spec, kinds, {}, floats)
+        columns = [f"{_key(f'c{place[name]}', dtypes[name])} AS {column}" for column, name in inputs.labels.items()]
         columns += [
             f"{'CAST(0 AS DOUBLE)' if name is None else _measure(f'c{place[name]}', dtypes[name])} AS {column}"
-            for column, name in (inputs.outcomes | inputs.covariates).items()
+            for column, name in inputs.measures.items()
         ]
-        self.frame = self.select(_by_position(frame), columns)
+        self.frame = self.project(_by_position(frame), columns)
 
-    def select(self, frame: DataFrame, columns: Sequence[str]) -> DataFrame:
+    def project(self, frame: DataFrame, columns: Sequence[str]) -> DataFrame:
         return frame.selectExpr(*columns)
 
-    def group(self, frame: DataFrame, keys: Sequence[str], aggregates: Sequence[str]) -> DataFrame:
+    def aggregate(self, frame: DataFrame, keys: Sequence[str], aggregates: Sequence[str]) -> DataFrame:
         # A session may be set to leave the keys out of the result, so they are asked for.
         grouped = frame.groupBy(*keys).agg(*map(functions.expr, [*(f"{key} AS g_{key}" for key in keys), *aggregates]))
-        return self.select(grouped, [*(f"g_{key} AS {key}" for key in keys), *grouped.columns[-len(aggregates) :]])
+        return self.project(grouped, [*(f"g_{key} AS {key}" for key in keys), *grouped.columns[-len(aggregates) :]])
 
     def head(self, frame: DataFrame, rows: int) -> DataFrame:
         return frame.limit(rows)
@@ -56,8 +59,11 @@ class SparkEngine(SqlEngine[DataFrame]):
     def fetch(self, frame: DataFrame) -> pl.DataFrame:
         return from_database(frame.toArrow())
 
-    def stack(self, columns: Sequence[str]) -> str:
-        return f"posexplode(array({', '.join(columns)})) AS ({OUTCOME}, y)"
+    def names(self, frame: DataFrame) -> list[str]:
+        return frame.columns
+
+    def filter(self, frame: DataFrame, condition: Sql) -> DataFrame:
+        return frame.filter(str(condition))
 
     def distinct(self, column: str, most: int) -> str:
         return f"slice(collect_set({column}), 1, {most})"
@@ -65,8 +71,8 @@ class SparkEngine(SqlEngine[DataFrame]):
     def text(self, hexadecimal: str) -> str:
         return f"decode(unhex('{hexadecimal}'), 'UTF-8')"
 
-    def observed(self, column: str) -> str:
-        return f"nanvl({column}, CAST(NULL AS DOUBLE))"
+    def observed(self, values: Sql) -> Sql:
+        return Sql(f"nanvl({values}, CAST(NULL AS DOUBLE))")
 
 
 def _kind(dtype: types.DataType) -> Kind:

@@ -1,4 +1,4 @@
-"""Cell sums inside DuckDB, through its relational API: nothing is created in the database."""
+"""An engine's steps in DuckDB, through its relational API: nothing is created in the database."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -9,11 +9,11 @@ import duckdb
 import polars as pl
 from duckdb import DuckDBPyRelation
 
-from polars_blockfx.aggregation.arrow import from_database
-from polars_blockfx.aggregation.engine import Inputs
+from polars_blockfx.aggregation.engines.arrow import from_database
+from polars_blockfx.aggregation.engines.engine import Inputs
+from polars_blockfx.aggregation.engines.sql_engine import SqlEngine
+from polars_blockfx.aggregation.engines.sql_text import Sql
 from polars_blockfx.aggregation.spec import Kind, Spec, position
-from polars_blockfx.aggregation.sql_engine import SqlEngine
-from polars_blockfx.aggregation.table import OUTCOME
 from polars_blockfx.base.errors import BlockfxError, first_line
 from polars_blockfx.base.relations import TIME_WITH_ZONE, by_position, enum_levels, microseconds, to_polars, without_nan
 
@@ -93,7 +93,8 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
         kinds = {name: kind_of(sql_type) for name, sql_type in types.items()}
         spec.check_kinds(kinds, types)
         declared = {name: order for name in spec.factors if (order := enum_levels(types[name])) is not None}
-        self.inputs = inputs = Inputs(spec, kinds, declared)
+        floats = [spec.key(name) for name in spec.labels if types[name] in ("FLOAT", "DOUBLE")]
+        self.inputs = inputs = Inputs(spec, kinds, declared, floats)
 
         def measure(name: str | None) -> str:
             if name is None:
@@ -103,9 +104,9 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
                 return f"CASE WHEN {column} IS NOT NULL THEN coalesce(epoch({column}), CAST('inf' AS DOUBLE)) END"
             return _text(column) if kinds[name] == "text" else f"CAST({column} AS DOUBLE)"
 
-        columns = [f"{_key(f'c{place[name]}', types[name])} AS {column}" for column, name in inputs.keys.items()]
-        columns += [f"{measure(name)} AS {column}" for column, name in (inputs.outcomes | inputs.covariates).items()]
-        self.frame = self.select(by_position(relation), columns)
+        columns = [f"{_key(f'c{place[name]}', types[name])} AS {column}" for column, name in inputs.labels.items()]
+        columns += [f"{measure(name)} AS {column}" for column, name in inputs.measures.items()]
+        self.frame = self.project(by_position(relation), columns)
         self._looked = False
 
     def survey(self, rows: int | None, most_levels: int) -> Mapping[str, Any]:
@@ -113,15 +114,15 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
         # DuckDB may resume a half-read Arrow stream without a word. Counting rows, which costs an Arrow table next to
         # nothing, reads a stream to its end, and then it is noticed as empty.
         if not looked and _scans_arrow(self.frame):
-            self.promised_rows = self.fetch(self.group(self.frame, [], ["count(*) AS n"])).item()
+            self.promised_rows = self.fetch(self.aggregate(self.frame, [], ["count(*) AS n"])).item()
         return super().survey(rows, most_levels)
 
     @_reading()
-    def select(self, frame: DuckDBPyRelation, columns: Sequence[str]) -> DuckDBPyRelation:
+    def project(self, frame: DuckDBPyRelation, columns: Sequence[str]) -> DuckDBPyRelation:
         return frame.project(", ".join(columns))
 
     @_reading()
-    def group(self, frame: DuckDBPyRelation, keys: Sequence[str], aggregates: Sequence[str]) -> DuckDBPyRelation:
+    def aggregate(self, frame: DuckDBPyRelation, keys: Sequence[str], aggregates: Sequence[str]) -> DuckDBPyRelation:
         return frame.aggregate(", ".join([*keys, *aggregates]), ", ".join(keys))
 
     @_reading()
@@ -133,10 +134,14 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
         return left.set_alias("units").join(right.set_alias("cells"), condition, how="left")
 
     def fetch(self, frame: DuckDBPyRelation) -> pl.DataFrame:
-        return _fetch(frame, [name.lower() for name in frame.columns])
+        return _fetch(frame, self.names(frame))
 
-    def stack(self, columns: Sequence[str]) -> str:
-        return f"unnest(range({len(columns)})) AS {OUTCOME}, unnest([{', '.join(columns)}]) AS y"
+    def names(self, frame: DuckDBPyRelation) -> list[str]:
+        return [name.lower() for name in frame.columns]
+
+    @_reading()
+    def filter(self, frame: DuckDBPyRelation, condition: Sql) -> DuckDBPyRelation:
+        return frame.filter(str(condition))
 
     def distinct(self, column: str, most: int) -> str:
         return f"(list(DISTINCT {column}) FILTER ({column} IS NOT NULL))[:{most}]"
@@ -144,5 +149,5 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
     def text(self, hexadecimal: str) -> str:
         return f"decode(from_hex('{hexadecimal}'))"
 
-    def observed(self, column: str) -> str:
-        return without_nan(column)
+    def observed(self, values: Sql) -> Sql:
+        return Sql(without_nan(str(values)))

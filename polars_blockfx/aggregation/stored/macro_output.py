@@ -13,14 +13,16 @@ import numpy as np
 import polars as pl
 
 from polars_blockfx.aggregation.keys import keyed, tidy_keys
-from polars_blockfx.aggregation.merge import merge
-from polars_blockfx.aggregation.spec import Spec
-from polars_blockfx.aggregation.table import CellTable, Feature, in_order, pool, with_features
+from polars_blockfx.aggregation.pooling import pool
+from polars_blockfx.aggregation.spec import Request
+from polars_blockfx.aggregation.stored.format_1 import recovered_cubes
+from polars_blockfx.aggregation.stored.merge import merge
+from polars_blockfx.aggregation.table import CellTable, Feature, in_order, with_features
 from polars_blockfx.base import limits
 from polars_blockfx.base.errors import BlockfxError
 
 MARKER = "blockfx_spec"
-MACRO_VERSION = 1
+MACRO_VERSION = 2
 COLUMNS = ("block", "arm", "categories", "n", "means", "products", MARKER)
 VALUES_AT_ONCE = 20_000_000
 
@@ -34,7 +36,7 @@ def check_columns(names: Sequence[str]) -> None:
 
 
 def read(frame: pl.DataFrame) -> CellTable:
-    from polars_blockfx.aggregation.duckdb_engine import kind_of
+    from polars_blockfx.aggregation.engines.duckdb_engine import kind_of
     from polars_blockfx.base.relations import TIME_WITH_ZONE, enum_levels
 
     check_columns(frame.columns)
@@ -46,10 +48,12 @@ def read(frame: pl.DataFrame) -> CellTable:
     description = frame[MARKER][0]
     if description["version"] > MACRO_VERSION:
         raise BlockfxError("These moments come from newer macros than this release reads. Upgrade polars-blockfx.")
-    if frame[MARKER].n_unique() > 1:
+    if frame[MARKER].struct.unnest().drop("cubes", strict=False).n_unique() > 1:
         raise BlockfxError("These moments mix different columns or types. Read each part on its own, and add them.")
 
-    spec = Spec((description["outcome"],), *(tuple(description[role]) for role in ("factors", "blocks", "covariates")))
+    spec = Request.of(
+        description["outcome"], **{role: description[role] for role in ("factors", "blocks", "covariates")}
+    ).by_name()
     types = dict(zip(spec.outcomes + spec.factors + spec.blocks + spec.covariates, description["types"], strict=True))
     kinds = {name: kind_of(sql_type) for name, sql_type in types.items()}
     spec.check_kinds(kinds, types)
@@ -65,6 +69,12 @@ def read(frame: pl.DataFrame) -> CellTable:
     products = frame["products"].list.to_array(width * (width + 1) // 2).to_numpy().T
     count = frame["n"].to_numpy().astype(np.int64)
     used = keyed(spec, keys) & ~np.isnan(mean[0])
+    if description["version"] == 1:
+        cubes = recovered_cubes(
+            np.zeros_like(count), count * used, np.nan_to_num(mean[0]), np.nan_to_num(products[0]) * used
+        )
+    else:
+        cubes = frame[MARKER].struct["cubes"].to_numpy()[None]
     parts = CellTable(
         spec,
         tuple(Feature(name, "seconds" if kinds[name] == "seconds" else "number") for name in spec.covariates),
@@ -74,6 +84,7 @@ def read(frame: pl.DataFrame) -> CellTable:
         count * ~used,
         np.nan_to_num(mean) * used,
         np.nan_to_num(products) * used,
+        np.where(used, cubes, 0),
     )
 
     # What each part has in place of a number: a level, or None for a missing value.

@@ -1,0 +1,122 @@
+"""From sums about pivots to a table of centred moments, and whether that leaves enough digits."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.aggregation.plan import SIZE, Sums, Term
+from polars_blockfx.aggregation.pooling import cube_shift, refill
+from polars_blockfx.aggregation.table import OUTCOME, CellTable, Faults, cubed, gaps
+from polars_blockfx.aggregation.units import ROWS
+from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.base.labels import number_rows
+from polars_blockfx.base.packed import pairs, positions
+
+# Squares about the pivots may be this many times the centred ones: three of sixteen digits.
+MAX_CANCELLATION = 1e3
+# Squares about a cell's means in an earlier reading may be this many times the centred ones.
+MAX_DRIFT = 1e6
+
+
+@np.errstate(invalid="ignore", over="ignore", divide="ignore")  # Rows that are left out may hold anything.
+def centre(sums: Sums, keys: pl.DataFrame, outcome: int, used: BoolArray, faults: Faults | None) -> CellTable:
+    plan, inputs = sums.plan, sums.plan.inputs
+    columns, count, totals = plan.columns(outcome), sums.of(), inputs.spec.totals
+    index, triples = positions(len(columns)), cubed(len(plan.features), totals, plan.parts)
+    mean, products = np.empty((len(columns), count.size)), np.empty((index.max() + 1, count.size))
+    for out, term in zip(mean, columns, strict=True):
+        np.divide(sums.of(term), count, out=out)
+    for out, i, j in zip(products, *(side.tolist() for side in pairs(len(columns))), strict=True):
+        np.multiply(sums.of(columns[i]), mean[j], out=out)
+        np.subtract(sums.of(columns[i], columns[j]), out, out=out)
+    cubes = np.array([sums.of(*(columns[at] for at in triple)) for triple in triples])
+    cubes -= cube_shift(count, mean, products, triples)
+    for i, term in enumerate(columns):
+        if totals or plan.terms[term].kind == "value":
+            constant = np.flatnonzero(products[index[i, i]] <= 1e-14 * sums.of(term, term))
+            products[index[i][:, None], constant] = 0
+            cubes[np.flatnonzero([i in triple for triple in triples])[:, None], constant] = 0
+    sound = used if faults is None else used & ~faults.astype(bool)
+    if not sound.all():
+        mean[:, ~sound] = products[:, ~sound] = cubes[:, ~sound] = 0
+
+    pivots = [sums.pivot(term) if plan.terms[term].kind == "value" else 0.0 for term in columns]
+    origin = None
+    if totals:
+        origin = np.array(
+            [
+                np.where(sound, pivot, 0)
+                for at, pivot in enumerate(pivots)
+                if at % (len(plan.features) + 3) <= len(plan.features)
+            ]
+        )
+    else:
+        flags = dict(gaps(plan.features))
+        for value, flag in flags.items():
+            # Gaps were filled with the pivot; move the fill to the mean of the values observed.
+            refill(mean, products, value, flag, mean[value] / np.maximum(1 - mean[flag], 0.5 / count))
+        for i, pivot in enumerate(pivots):
+            if np.any(pivot):
+                mean[i] += np.where(sound & (mean[flags[i]] < 1) if i in flags else sound, pivot, 0)
+    units = count.astype(np.int64)
+    rows = sums.tallies[ROWS].astype(np.int64) if ROWS in sums.tallies else units
+    return CellTable(
+        inputs.spec,
+        plan.features,
+        inputs.declared,
+        keys.with_columns(pl.Series(OUTCOME, np.full(count.size, outcome, np.int32))) if outcome else keys,
+        units * used,
+        rows * ~used,
+        mean,
+        products,
+        cubes,
+        origin,
+        rows * used if totals else None,
+        plan.split,
+        faults,
+        inputs.listed,
+    )
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def is_precise(sums: Sums, keys: pl.DataFrame, used: Mapping[int, BoolArray]) -> bool:
+    """Whether centring leaves enough digits, in every arm of every group and outcome."""
+    plan, count = sums.plan, sums.of()
+    if plan.pivots is None and plan.inputs.spec.totals:
+        return True  # Totals that cancel within each cluster leave rounding error, which no pivot can remove.
+    arm = number_rows((keys[key] for key in plan.inputs.named("by", "factors")), np.zeros(count.size, dtype=np.int64))
+    size, most = 3 * (arm.max(initial=0) + 1), MAX_DRIFT if plan.pivots is None else MAX_CANCELLATION
+    checked = set()
+    for outcome, mine in used.items():
+        # Classes of cells: left out, one unit, more units.
+        classes = 3 * arm + np.minimum(count, 2).astype(np.int64) * mine
+        lone = bool((classes % 3 == 1).any())
+        for index in plan.columns(outcome):
+            if plan.terms[index].kind != "value" or (index, plan.gaps.get(outcome)) in checked:
+                continue
+            checked.add((index, plan.gaps.get(outcome)))
+            raw, (centred, own) = sums.of(index, index), _about_own_mean(sums, index, lone)
+            if plan.pivots is None:
+                # A pivot that shares eight digits with its cell's values loses none that they have.
+                raw = np.maximum(raw - count * (1e-8 * sums.pivot(index)) ** 2, 0)
+            total = np.bincount(classes, raw, size)
+            if (total[2::3] > most * np.maximum(np.bincount(classes, centred, size)[2::3], 0)).any():
+                return False
+            # One unit has no spread to lose, but a distant pivot would round its value.
+            if own is not None and (total[1::3] > most * np.bincount(classes, own**2, size)[1::3]).any():
+                return False
+    return True
+
+
+def _about_own_mean(sums: Sums, index: int, values: bool) -> tuple[FloatArray, FloatArray | None]:
+    """A term's squares about each cell's own mean or ratio and, if asked for, its sum without the pivot."""
+    plan, term = sums.plan, sums.plan.terms[index]
+    per = replace(SIZE if term.per is None else Term("denominator", term.per), part=term.part)
+    bottom = (plan.places[per],) if per in plan.places else ()
+    mean = ratio(sums.of(index), sums.of(*bottom))
+    cross = 2 * sums.of(index, *bottom) - mean * sums.of(*bottom, *bottom) if bottom else sums.of(index)
+    return sums.of(index, index) - mean * cross, sums.of(index) + sums.pivot(index) * sums.of(
+        *bottom
+    ) if values else None

@@ -1,0 +1,140 @@
+"""The queries that collapse rows to clusters inside the engine, and that tell the design from what varies in them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.aggregation.engines.engine import NUMBER, Engine, Expression, Frame
+from polars_blockfx.aggregation.keys import texts_of
+from polars_blockfx.aggregation.plan import SIZE, Plan
+from polars_blockfx.aggregation.table import Split
+from polars_blockfx.aggregation.units import ROWS, Units, any_of, divided
+from polars_blockfx.base import limits
+from polars_blockfx.base.errors import BlockfxError, counted, listed
+from polars_blockfx.base.labels import named
+
+LACKING = "lacking"
+NAMED = 4
+
+
+def collapse(engine: Engine, plan: Plan, rows: Units) -> Units:
+    """A row for each cluster and cell, and apart from it one for the cluster's rows that lack the outcome."""
+    terms = {f"z{at}": engine.column(f"z{at}").sum() for at in range(len(replace(plan, split=None).terms))}
+    return replace(
+        rows, frame=engine.group(rows.frame, [*plan.inputs.labels, *plan.gaps.values()], terms | rows.tallies(engine))
+    )
+
+
+def recognise(engine: Engine, parts: Units) -> Split | None:
+    """The factors that vary within clusters, if any do. What only a mistake would explain is refused."""
+    inputs, column = engine.inputs, engine.column
+    identity = inputs.named("by", "clusters")
+    others = [key for key in inputs.named("blocks", "factors") if key not in identity]
+    frame = _placed(engine, parts.frame)
+    if (
+        not others
+        or (_total(engine, engine.group(frame, identity, {"n": engine.count()}), n=column("n").max())["n"] or 0) < 2
+    ):
+        return None
+    spread = engine.group(frame, identity, {key: column(key).n_unique() for key in others} | {ROWS: column(ROWS).sum()})
+    flags = {key: engine.where(column(key) > 1.0, engine.number(1), engine.number(0)).sum() for key in (*others, ROWS)}
+    varying = _total(engine, spread, **flags)
+    for key in others:
+        name, count = inputs.labels[key], int(varying[key])
+        if count and name in inputs.spec.blocks:
+            raise BlockfxError(
+                f"{counted(count, 'cluster')} ({_named(engine, spread, column(key) > 1.0)}) "
+                f"{'is' if count == 1 else 'are'} in several blocks of {name!r}. If the clusters' labels start again "
+                f"in each block, add {name!r} to clusters; otherwise correct those rows."
+            )
+        if 0 < count < varying[ROWS] / 2:
+            raise BlockfxError(
+                f"Factor {name!r} varies within {count:,} of the {int(varying[ROWS]):,} clusters that have several "
+                f"rows ({_named(engine, spread, column(key) > 1.0)}), and is constant in the rest. Correct those rows: "
+                f"the factor is the arm that the cluster was assigned, whatever it then received."
+            )
+    within = [key for key in others if varying[key]]
+    if not within:
+        return None
+    arms = engine.fetch(engine.head(engine.numbered(frame, within), limits.MAX_ARMS))
+    return Split(tuple(inputs.labels[key] for key in within), tuple(sorted(texts_of(arms.select(within)))))
+
+
+def whole_clusters(engine: Engine, plan: Plan, parts: Units) -> tuple[Units, pl.DataFrame | None]:
+    """A row for each cluster, with each of its arms' means times its size; or times 1, if clusters count equally.
+
+    Also the keys of those arms, in the plan's order. Rows that are left out are no part of it.
+    """
+    inputs, column, zero = plan.inputs, engine.column, engine.number(0)
+    within = [inputs.spec.key(name) for name in plan.split.factors] if plan.split else []
+    frame, arms = engine.filter(parts.frame, ~left_out(engine, plan)), None
+    chosen: Sequence[Expression | None] = [None]
+    if within:
+        numbered = engine.numbered(_placed(engine, parts.frame), within)
+        arms = engine.fetch(numbered)
+        texts = texts_of(arms.select(within))
+        arms = arms[sorted(range(arms.height), key=texts.__getitem__)]
+        frame, chosen = engine.join(frame, numbered, within), [column(NUMBER).eq(float(at)) for at in arms[NUMBER]]
+
+    def only(part: int, name: str, otherwise: Expression | None = zero) -> Expression:
+        return column(name) if chosen[part] is None else engine.where(chosen[part], column(name), otherwise)
+
+    first = replace(plan, split=None).places
+    own = {index: first[replace(term, part=0)] for index, term in enumerate(plan.terms)}
+    totals = {f"z{index}": only(term.part, f"z{own[index]}").sum() for index, term in enumerate(plan.terms)}
+    added = {f"{ROWS}{part}": only(part, ROWS).sum() for part in range(plan.parts)}
+    peaks = {name: column(name).max() for name in parts.peaks if not name.startswith("p")}
+    if plan.pivots is None:
+        peaks |= {f"p{index}": only(plan.terms[index].part, f"p{own[index]}", None).max() for index in plan.values}
+    labels = [key for key in (*inputs.labels, *plan.gaps.values()) if key not in within]
+    frame = engine.group(frame, labels, totals | added | peaks | {"size": column(f"z{first[SIZE]}").sum()})
+
+    sizes = [column(f"z{plan.places[replace(SIZE, part=part)]}") for part in range(plan.parts)]
+    size = column("size") if inputs.spec.average == "units" else engine.number(1)
+    terms = {
+        f"z{index}": size if term.kind == "size" else divided(engine, column(f"z{index}") * size, sizes[term.part])
+        for index, term in enumerate(plan.terms)
+    }
+    terms[LACKING] = engine.where(any_of(each.eq(0.0) for each in sizes), engine.number(1), zero)
+    frame = engine.select(frame, [*labels, *added, *peaks], terms)
+    return Units(frame, (*added, LACKING), (*peaks,), False), None if arms is None else arms.select(within)
+
+
+def left_out(engine: Engine, plan: Plan) -> Expression:
+    lacks = [engine.column(key).is_null() for key in plan.inputs.named("blocks", "factors")]
+    return any_of([*lacks, *map(engine.column, plan.gaps.values())])
+
+
+def why_lacking(engine: Engine, plan: Plan, clusters: Units, count: np.floating) -> str:
+    which = f"{counted(int(count), 'cluster')} ({_named(engine, clusters.frame, engine.column(LACKING) > 0.0)})"
+    if plan.split is None:
+        return f"Every weight is zero in {which}, so there is no mean to average. Filter out their rows."
+    return lacking_combinations(plan.split, f"{which} {'has' if count == 1 else 'have'} no outcome for some of them")
+
+
+def lacking_combinations(split: Split, finding: str) -> str:
+    return (
+        f"A split plot, or repeated measures, needs every combination of {listed(map(repr, split.factors))} in every "
+        f'cluster, and {finding}. Use method="ols", which needs none to be complete but assumes that the terms in its '
+        "model are the same in every cluster."
+    )
+
+
+def _placed(engine: Engine, frame: Frame) -> Frame:
+    """The rows that have a block, an arm and a cluster."""
+    keys = engine.inputs.named("blocks", "factors", "clusters")
+    return engine.filter(frame, ~any_of(engine.column(key).is_null() for key in keys))
+
+
+def _total(engine: Engine, frame: Frame, **aggregates: Expression) -> dict[str, float]:
+    return engine.fetch(engine.group(frame, [], aggregates)).row(0, named=True)
+
+
+def _named(engine: Engine, frame: Frame, condition: Expression) -> str:
+    identity = engine.inputs.named("by", "clusters")
+    found = engine.fetch(engine.select(engine.head(engine.filter(frame, condition), 1000), identity, {}))
+    names = [engine.inputs.labels[key] for key in identity]
+    shown = (named(names, row) for row in found.sort(identity).head(NAMED).iter_rows())
+    return "; ".join([*shown, *["and more"] * (found.height > NAMED)])

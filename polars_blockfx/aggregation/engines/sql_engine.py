@@ -1,0 +1,115 @@
+"""An engine's steps in the SQL that DuckDB and Spark share. No name or label of the user's appears in it as text."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Generic, TypeVar
+
+import polars as pl
+
+from polars_blockfx.aggregation.engines.engine import NUMBER, Inputs
+from polars_blockfx.aggregation.engines.sql_text import Sql
+
+Frame = TypeVar("Frame")
+
+
+class SqlEngine(ABC, Generic[Frame]):
+    """A subclass sets `inputs` and `frame`, and supplies the steps below."""
+
+    inputs: Inputs
+    frame: Frame
+    promised_rows: int | None = None
+    call_cost: float | None = None
+
+    @abstractmethod
+    def project(self, frame: Frame, columns: Sequence[str]) -> Frame: ...
+
+    @abstractmethod
+    def aggregate(self, frame: Frame, keys: Sequence[str], aggregates: Sequence[str]) -> Frame: ...
+
+    @abstractmethod
+    def filter(self, frame: Frame, condition: Sql) -> Frame: ...
+
+    @abstractmethod
+    def head(self, frame: Frame, rows: int) -> Frame: ...
+
+    @abstractmethod
+    def left_join(self, left: Frame, right: Frame, condition: str) -> Frame: ...
+
+    @abstractmethod
+    def names(self, frame: Frame) -> list[str]: ...
+
+    @abstractmethod
+    def fetch(self, frame: Frame) -> pl.DataFrame: ...
+
+    @abstractmethod
+    def distinct(self, column: str, most: int) -> str:
+        """An aggregate: a list of at most `most` of the column's distinct values, without null."""
+
+    @abstractmethod
+    def text(self, hexadecimal: str) -> str:
+        """The text that has these UTF-8 bytes."""
+
+    @abstractmethod
+    def observed(self, values: Sql) -> Sql: ...
+
+    def batches(self, frame: Frame, rows: int) -> Iterator[pl.DataFrame]:
+        yield self.fetch(frame)
+
+    def column(self, name: str) -> Sql:
+        return Sql(name)
+
+    def number(self, value: float) -> Sql:
+        return Sql.of(value)
+
+    def count(self) -> Sql:
+        return Sql("count(*)")
+
+    def where(self, condition: Sql, then: Sql, otherwise: Sql | None = None) -> Sql:
+        return Sql(f"(CASE WHEN {condition} THEN {then}{'' if otherwise is None else f' ELSE {otherwise}'} END)")
+
+    def equals(self, values: Sql, text: str) -> Sql:
+        return Sql(f"({values} = {self.text(text.encode().hex())})")
+
+    def select(self, frame: Frame, keep: Sequence[str], new: Mapping[str, Sql]) -> Frame:
+        return self.project(frame, [*keep, *_aliased(new)])
+
+    def group(self, frame: Frame, keys: Sequence[str], aggregates: Mapping[str, Sql]) -> Frame:
+        return self.aggregate(frame, keys, _aliased(aggregates))
+
+    def join(self, left: Frame, right: Frame, keys: Sequence[str]) -> Frame:
+        others = [name for name in self.names(right) if name not in keys]
+        right = self.project(right, [f"{name} AS r_{name}" for name in self.names(right)])
+        joined = self.left_join(left, right, " AND ".join(f"({key} IS NOT DISTINCT FROM r_{key})" for key in keys))
+        return self.project(joined, [*self.names(left), *(f"r_{name} AS {name}" for name in others)])
+
+    def numbered(self, frame: Frame, keys: Sequence[str]) -> Frame:
+        order = ", ".join(f"{key} ASC NULLS FIRST" for key in keys)
+        distinct = self.group(frame, keys, {"n": self.count()})
+        return self.project(distinct, [*keys, f"row_number() OVER (ORDER BY {order}) - 1 AS {NUMBER}"])
+
+    def survey(self, rows: int | None, most_levels: int) -> Mapping[str, Any]:
+        inputs = self.inputs
+        summaries = ["count(*) AS n"]
+        for column in inputs.numbers:
+            names, values = {"count": "count", "avg": "mean", "min": "min", "max": "max"}, self.observed(Sql(column))
+            summaries += [f"{function}({values}) AS {column}_{name}" for function, name in names.items()]
+        for column in inputs.texts:
+            summaries += [
+                f"count({column}) AS {column}_count",
+                f"{self.distinct(column, most_levels)} AS {column}_levels",
+            ]
+        summaries += [f"count(DISTINCT {key}) AS {key}_distinct" for key in inputs.named("factors", "by")]
+        if rows is not None and inputs.keys:
+            summaries.append(f"count(DISTINCT hash({', '.join(inputs.keys)})) AS cells")
+        frame = self.frame if rows is None else self.head(self.frame, rows)
+        return self.fetch(self.aggregate(frame, [], summaries)).rename({"n": "rows"}).row(0, named=True)
+
+    def count_cells(self) -> tuple[int, int]:
+        counts = self.aggregate(self.frame, self.inputs.keys, ["count(*) AS n"])
+        totals = self.aggregate(counts, [], ["count(*) AS cells", "coalesce(sum(n), 0) AS total"])
+        cells, rows = self.fetch(totals).row(0)
+        return int(cells), int(rows)
+
+
+def _aliased(columns: Mapping[str, Sql]) -> list[str]:
+    return [f"{value} AS {name}" for name, value in columns.items()]

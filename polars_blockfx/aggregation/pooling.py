@@ -1,0 +1,122 @@
+"""Exact changes to cell moments: other fills, other origins, and combining entries."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from polars_blockfx.aggregation.table import CellTable, gaps
+from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
+from polars_blockfx.base.labels import one_row_each
+from polars_blockfx.base.packed import pairs, positions
+
+
+def refill(mean: FloatArray, products: FloatArray, value: int, flag: int, change: FloatArray) -> None:
+    """Add `change` to the fill of column `value`, in place: that column gains `change` times column `flag`."""
+    index = positions(len(mean))
+    mean[value] += change * mean[flag]
+    products[index[value]] += change * products[index[flag]]
+    products[index[value, value]] += change * products[index[value, flag]]
+
+
+def group_means(groups: IntArray, weights: FloatArray | IntArray, values: FloatArray) -> FloatArray:
+    """Weighted means for each group, taken about a first estimate so that a large offset costs no digits."""
+    total = np.bincount(groups, weights)
+    rough = ratio(np.bincount(groups, weights * values), total)
+    return rough + ratio(np.bincount(groups, weights * (values - rough[groups])), total)
+
+
+def cube_shift(
+    count: FloatArray | IntArray, apart: FloatArray, products: FloatArray, triples: Sequence[Sequence[int]]
+) -> FloatArray:
+    """What centred third moments gain when taken about a point that the means are `apart` from."""
+    at = positions(len(apart))
+    return np.array(
+        [
+            apart[i] * (products[at[j, k]] + count * apart[j] * apart[k])
+            + apart[j] * products[at[i, k]]
+            + apart[k] * products[at[i, j]]
+            for i, j, k in triples
+        ]
+    )
+
+
+def fill_with_group_means(table: CellTable, groups: IntArray) -> CellTable:
+    """The moments with each missing value filled with the mean of the observed ones in its group of cells.
+
+    The fill of totals is then no longer their origin, so they are fit for estimation only.
+    """
+    columns = list(gaps(table.features))
+    if not columns:
+        return table
+    mean, products, width = table.mean.copy(), table.products.copy(), len(table.features) + 1
+    for value, flag in columns:
+        if table.origin is None:
+            observed = np.rint(table.count * (1 - mean[flag]))
+            refill(mean, products, value, flag, group_means(groups, observed, mean[value])[groups] - mean[value])
+            continue
+        starts, origin = np.array(table.starts), table.origin[value::width]
+        observed = np.maximum(mean[starts + width + 1] - mean[starts + flag], 0)
+        own = origin + ratio(mean[starts + value], observed)
+        fill = group_means(np.tile(groups, starts.size), (table.count * observed).ravel(), own.ravel())[groups]
+        for start, each in zip(table.starts, origin, strict=True):
+            refill(mean, products, start + value, start + flag, fill - each)
+    return replace(table, mean=mean, products=products)
+
+
+def _with_common_origin(table: CellTable, origin: FloatArray, groups: IntArray) -> CellTable:
+    """Totals with one origin in each group of entries."""
+    mean, products, cubes, moved = table.mean.copy(), table.products.copy(), table.cubes.copy(), origin.copy()
+    width, flags = len(table.features) + 1, dict(gaps(table.features))
+    for part, start in enumerate(table.starts):
+        for at in [0, *(at for at, feature in enumerate(table.features, 1) if feature.is_value)]:
+            per, row = start + width + (at > 0), part * width + at
+            observed = mean[per] - (mean[start + flags[at]] if at in flags else 0)
+            moved[row] = group_means(groups, table.count * np.abs(observed), origin[row])[groups]
+            change = origin[row] - moved[row]
+            refill(mean, products, start + at, per, change)
+            if at in flags:
+                refill(mean, products, start + at, start + flags[at], -change)
+            if at == 0:
+                own = cubes[4 * part : 4 * part + 4]
+                for last in (3, 2, 1):  # The binomial theorem, by Pascal's triangle.
+                    own[:last] += change * own[1 : last + 1]
+    return replace(table, mean=mean, products=products, cubes=cubes, origin=moved)
+
+
+def pool(table: CellTable) -> CellTable:
+    """Combine the entries that have the same keys (Chan, Golub and LeVeque's update), in sorted order."""
+    if not table.keys.height:
+        return table
+    cell = table.cell_numbers()
+    first = one_row_each(cell)
+    table = (
+        fill_with_group_means(table, cell) if table.origin is None else _with_common_origin(table, table.origin, cell)
+    )
+    mean = np.stack([group_means(cell, table.count, column) for column in table.mean])
+    apart = table.mean - mean[:, cell]
+    products = [
+        np.bincount(cell, own + table.count * apart[row] * apart[column])
+        for own, row, column in zip(table.products, *pairs(len(mean)), strict=True)
+    ]
+    with np.errstate(over="ignore", invalid="ignore"):  # An outcome that large is refused later.
+        cubes = table.cubes + cube_shift(table.count, apart, table.products, table.triples)
+    counts: dict[str, Any] = {
+        name: np.bincount(cell, own).astype(np.int64) for name, own in table.arrays.items() if own.dtype == np.int64
+    }
+    pooled = replace(
+        table,
+        keys=table.keys[first],
+        mean=mean,
+        products=np.array(products, dtype=np.float64),
+        cubes=np.array([np.bincount(cell, own) for own in cubes]),
+        origin=None if table.origin is None else table.origin[:, first],
+        **counts,
+    )
+    if table.faults is None:
+        return pooled
+    faulty, faults = np.flatnonzero(table.faults.astype(bool)), np.full(pooled.count.size, None)
+    faults[cell[faulty]] = table.faults[faulty]
+    pooled.mean[:, cell[faulty]] = pooled.products[:, cell[faulty]] = 0
+    return replace(pooled, faults=faults)

@@ -1,0 +1,86 @@
+"""Wording what widens an interval, and what may leave it too short."""
+
+import numpy as np
+
+from polars_blockfx.analysis.layout import Batch
+from polars_blockfx.analysis.ledger import Ledger
+from polars_blockfx.base.errors import listed
+from polars_blockfx.estimation.bias import MAX_INDEX
+from polars_blockfx.estimation.cells import Sizes
+from polars_blockfx.estimation.findings import Estimate, Findings
+from polars_blockfx.estimation.methods import METHODS, Needs
+
+
+def note_doubts(ledger: Ledger, batch: Batch, findings: Findings, estimate: Estimate) -> None:
+    """Where an interval was widened, and where it may still be too short."""
+    means, method, arms = estimate.means, estimate.method, batch.design.factorial.describe
+    analyses, index = batch.analyses[estimate.members], findings.slope_index[estimate.members]
+    if METHODS[method].needs == Needs.IN_EACH_CELL:
+        for member in np.flatnonzero((index > MAX_INDEX) & ~means.without_variation()[1]):
+            text = (
+                f"Method {method} fits slopes in each cell, and over so many blocks their bias adds up (index "
+                f'{index[member]:.2f}, limit {MAX_INDEX}). Its intervals may miss. Use method="auto" or '
+                'method="shrink".'
+            )
+            ledger.note(analyses[member], text, "bias")
+    for member in np.flatnonzero(means.borrowed.any(axis=1)):
+        small = listed(map(arms, np.flatnonzero(means.borrowed[member]).tolist()), 4, "; ")
+        text = (
+            f"The outcome has a long tail or rare events, which a small arm ({small}) usually misses. Its variance is "
+            "the larger of its own and that of all arms pooled."
+        )
+        ledger.note(analyses[member], text)
+    for member in np.flatnonzero(means.starved.any(axis=1)):
+        text = (
+            f"The arm with {arms(int(means.starved[member].argmax()))} has few degrees of freedom left for its "
+            f"variance under {method}, so intervals may be too short. Use fewer covariates, if any, or a randomization "
+            f"test."
+        )
+        ledger.note(analyses[member], text, f"starved {method}")
+    for member in np.flatnonzero(means.lumpy):
+        text = (
+            "A handful of events or extreme values make most of the outcome's variation, so intervals may be too "
+            "short. A randomization test is still valid."
+        )
+        ledger.note(analyses[member], text, "lumpy")
+    for analysis in batch.analyses[estimate.members & findings.tail_unknown & means.small_sample]:
+        text = (
+            "These moments lack the outcome's cubes, so a small arm could not be checked for missing a long tail. If "
+            "the outcome has one, compute them again from the rows."
+        )
+        ledger.note(analysis, text)
+
+
+def note_sizes(ledger: Ledger, batch: Batch, sizes: Sizes) -> None:
+    """For clusters, weights and ratios: which form of the ratio was used, and whether there are units enough."""
+    spec, arms, units = ledger.spec, batch.design.factorial.describe, batch.cells.count.sum(axis=2)
+    noun = "clusters" if spec.clusters else "units"
+    for member, analysis in enumerate(batch.analyses.tolist()):
+        if sizes.empty[member].any():
+            total = "denominator" if sizes.is_ratio[member] else "weight"
+            ledger.refuse(
+                analysis,
+                f"The arm with {arms(int(sizes.empty[member].argmax()))} has a total {total} of zero or less, so it "
+                f"has no {'ratio' if sizes.is_ratio[member] else 'mean'}. Check that column, or filter out the arm.",
+            )
+        if spec.clusters and units[member].min() < 2:
+            ledger.refuse(
+                analysis,
+                f"There are too few clusters: the arm with {arms(int(units[member].argmin()))} has only one, so its "
+                "effect cannot be told from that cluster's own. Check that clusters names the unit that was "
+                "randomized.",
+            )
+        if batch.rows.shape[2] > 1 and sizes.index[member] > 1e-6 and not sizes.is_ratio[member]:
+            index = f"bias index {sizes.index[member]:.2f}, limit {MAX_INDEX}"
+            form = f"Each arm's mean is one ratio of totals, pooled over the blocks ({index})"
+            if sizes.within[member]:
+                form = f"Each cell's mean is its own ratio of totals, and blocks count by their size ({index})"
+            ledger.note(analysis, f"{form}.")
+        if sizes.dominated[member].any():
+            arm = int(sizes.dominated[member].argmax())
+            text = (
+                f"A few large {noun} dominate the arm with {arms(arm)}: its {int(units[member, arm]):,} count as about "
+                f"{sizes.effective[member, arm]:.1f} of equal size, so intervals may be too short. Use a randomization "
+                "test" + ', or average="clusters"' * bool(spec.clusters and not sizes.is_ratio[member]) + "."
+            )
+            ledger.note(analysis, text, "dominated")

@@ -1,0 +1,43 @@
+"""The one table of combinations that have no sound answer. Each is refused by name, and none is ignored."""
+
+from polars_blockfx.aggregation.spec import Spec
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.base.errors import BlockfxError
+
+# What is asked for, what it cannot go with (or, after "no ", without), and why, with the way out.
+UNSOUND = [
+    ('average="clusters"', "no clusters", "It counts each cluster once. Name the clusters, or leave it out."),
+    (
+        'average="clusters"',
+        "a Ratio",
+        "A ratio of totals weights each cluster by its denominator. For the mean of the clusters' own ratios, compute "
+        "them first, and analyse a row for each cluster.",
+    ),
+    ('method="ols"', "a Ratio", "Least squares fits one column. Use another method, which needs complete blocks."),
+    (
+        'method="ols"',
+        "a Survival",
+        "Each arm needs a Kaplan-Meier curve of its own, which a model of fewer terms cannot give. Use another method.",
+    ),
+]
+
+
+def features_of(spec: Spec, options: Options) -> set[str]:
+    """What a call asks for, in the words of `UNSOUND`."""
+    given = vars(options) | {"average": spec.average}
+    found = {role for role, names in spec.roles().items() if names}
+    found |= {f"a {type(outcome).__name__}" for outcome in spec.derived.values()}
+    found |= {name for name, value in given.items() if value is not None and value != getattr(Options, name, {})}
+    found |= {f'{name}="{value}"' for name, value in given.items() if isinstance(value, str)}
+    found |= {f"{name}={value}" for name, value in given.items() if isinstance(value, bool)}
+    return found | {f'method="{name}"' for name in options.named_methods}
+
+
+def check_combination(spec: Spec, options: Options, *calls: str) -> None:
+    """`calls` names the function, where the table has lines for it."""
+    found = features_of(spec, options) | set(calls)
+    for one, other, why in UNSOUND:
+        if one in found and other.startswith("no ") and other[3:] not in found:
+            raise BlockfxError(f"{one} needs {other[3:]}. {why}")
+        if one in found and other in found:
+            raise BlockfxError(f"{one} cannot be combined with {other}. {why}")

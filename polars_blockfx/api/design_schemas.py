@@ -1,0 +1,44 @@
+"""The schemas that the lazy design methods promise."""
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.api.design import check_new_columns
+from polars_blockfx.api.schemas import Arguments, checked_engine
+from polars_blockfx.base.labels import frame_of
+from polars_blockfx.design import balance as balancing
+from polars_blockfx.design import randomization, simulation
+from polars_blockfx.design.shares import planned_factorial
+
+
+def assign(frame: pl.LazyFrame, given: Arguments) -> Arguments:
+    factorial, schema = planned_factorial(given["factors"]), frame.collect_schema()
+    check_new_columns(factorial, schema.names())
+    return dict(schema) | {column.name: column.dtype for column in factorial.columns(np.arange(0), ordered=True)}
+
+
+def balance(frame: pl.LazyFrame, given: Arguments) -> Arguments:
+    engine = checked_engine(frame, given, needs_outcome=False)
+    if given["table"] != "cells":
+        return balancing.SCHEMA
+    spec = engine.inputs.spec
+    keys = [pl.Series(name, dtype=engine.types[name]) for name in spec.blocks + spec.factors]
+    return frame_of(keys, pl.DataFrame(schema=balancing.CELL_SCHEMA).to_dict()).schema
+
+
+def randomization_test(frame: pl.LazyFrame, given: Arguments) -> Arguments:
+    checked_engine(frame, given)
+    return randomization.SCHEMA
+
+
+def simulate(frame: pl.LazyFrame, given: Arguments) -> Arguments:
+    table = simulation.Study.of(given).table
+    if table == "assignments":
+        empty = np.arange(0)
+        return frame_of(
+            planned_factorial(given["factors"]).columns(empty, ordered=True), {"draw": empty, "row": empty}
+        ).schema
+    labels = {"method": pl.String, "term": pl.String}
+    if table == "draws":
+        return {"draw": pl.Int64} | labels | dict.fromkeys(simulation.DRAW_COLUMNS, pl.Float64)
+    return labels | dict.fromkeys(simulation.MEASURES + simulation.REGION_MEASURES, pl.Float64)

@@ -1,0 +1,67 @@
+"""A small planned trial, simulated with normal data and analysed by the library's own test.
+
+With few units the degrees of freedom are themselves random and lower than their nominal number, and slopes cost more
+than their large-sample share. No formula for power allows for that.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_blockfx.base.arrays import FloatArray, IntArray
+from polars_blockfx.design.replicates import for_each_draw
+from polars_blockfx.design.stream import Stream
+from polars_blockfx.design.units import cells_of, draws_at_once
+from polars_blockfx.estimation.arm_means import ArmMeans
+from polars_blockfx.estimation.means import Settings
+from polars_blockfx.estimation.whitening import whiten
+from polars_blockfx.inference.intervals import combine, t_quantile
+
+VALUES = 600_000
+DRAWS = (1000, 10_000)
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    count: FloatArray  # (Q, M), the pilot's cells
+    weights: FloatArray  # (terms, Q), for arms whose residuals have unit variance
+    covariates: int
+    explained: float  # the variance that they explain, over the residuals'
+    method: str
+    tail: float  # the test's chance in one tail
+
+    def run(self, units: int) -> tuple[FloatArray, FloatArray]:
+        """Each draw's errors and its intervals' half widths, shape (draws, terms), the latter NaN if it has no test."""
+        count = planned_cells(self.count, units)
+        arms, blocks = count.shape
+        block = np.repeat(np.arange(blocks), count.sum(axis=0))
+        arm = np.repeat(np.tile(np.arange(arms), blocks), count.T.ravel())
+        draws = int(np.clip(VALUES // (arm.size * (self.covariates + 1)), *DRAWS))
+        at_once, stream, found = draws_at_once(arm.size, count.size, self.covariates, arms), Stream(0), []
+        for start in range(0, draws, at_once):
+            values = stream.normal(self.covariates + 1, min(at_once, draws - start), arm.size)
+            outcome = values[0] + np.sqrt(self.explained / max(self.covariates, 1)) * values[1:].sum(axis=0)
+            cells = cells_of(block, np.broadcast_to(arm, outcome.shape), arms, outcome, values[1:])
+            part = for_each_draw(cells, whiten(cells), self.method, Settings(), self._measure)
+            found.append(np.full((len(outcome), 2, len(self.weights)), np.nan) if part is None else part)
+        error, half_width = np.concatenate(found).swapaxes(0, 1)
+        return error, half_width
+
+    def _measure(self, arms: ArmMeans) -> FloatArray:
+        each = combine(arms, self.weights)
+        return np.stack([each.estimate, each.std_error * t_quantile(each.df, self.tail)], axis=1)
+
+
+def planned_cells(count: FloatArray, units: int) -> IntArray:
+    """Blocks with cells of one unit are repeated. Others keep their number, as far as cells can hold two units."""
+    size = count.sum(axis=0)
+    if 2 * size[count.min(axis=0) == 1].sum() > size.sum() and size.size > 1:
+        blocks = max(round(units / size.mean()), 2)
+        return count[
+            :, np.argsort(size, kind="stable")[((np.arange(blocks) + 0.5) / blocks * size.size).astype(int)]
+        ].astype(np.int64)
+    in_arm = np.maximum(np.diff(np.rint(count.sum(axis=1).cumsum() / size.sum() * units), prepend=0), 2).astype(
+        np.int64
+    )
+    blocks = min(size.size, in_arm.min() // 2)
+    return np.asarray((in_arm[:, None] + np.arange(blocks)) // blocks)

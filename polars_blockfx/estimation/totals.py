@@ -1,0 +1,144 @@
+"""Clusters, weights and ratios: each randomized unit is a vector of totals, and an arm's mean is a ratio of two.
+
+Linearising those ratios gives ordinary `Cells`, to which every method and every rule for small blocks then applies.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio
+from polars_blockfx.base.packed import pairs, positions
+from polars_blockfx.estimation.bias import MAX_INDEX, bias_index
+from polars_blockfx.estimation.cells import Cells, Sizes, SubPlots
+
+FEW_UNITS = 3
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The moments of units' totals. H arms are assigned to whole units, and each unit holds S more, or just S = 1.
+
+    For each of those S, a unit has W + 2 columns: the totals of the outcome and of the covariates, each less its
+    `origin` times its denominator; the outcome's denominator D; and the unit's size N, which is the covariates'.
+    """
+
+    count: FloatArray  # (B, H, M)
+    mean: FloatArray  # (B, H, S (W + 2), M)
+    products: FloatArray  # (B, H, all their pairs, M), centred and packed
+    cubes: FloatArray  # (B, H, 4 S, M), centred: for each S, of T T T, T T D, T D D and D D D
+    origin: FloatArray  # (B, H, S W, M)
+    is_ratio: BoolArray  # (B,), whether the treatment can move D; if not, D is N
+    arms: IntArray  # (H, S), the position of each among all the arms
+
+
+def linearise(totals: Totals) -> Cells:
+    """Each cell has a ratio of its own where the bias index allows, and otherwise each arm has one over all blocks."""
+    members, wholes, _ = totals.count.shape
+    parts = totals.arms.shape[1]
+    width = totals.origin.shape[2] // parts
+    first = np.arange(parts)[:, None] * (width + 2)
+    tops, bottoms = (first + np.arange(width)).ravel(), (first + width + (np.arange(width) > 0)).ravel()
+    top, bottom = totals.mean[:, :, tops], totals.mean[:, :, bottoms]
+
+    units = Cells(totals.count, *_of_size(totals, width + 1))
+    index = bias_index(units, _variation(units))
+    own = ~totals.is_ratio & (index <= MAX_INDEX) & (units.smallest > 1) & (bottom > 0).all(axis=(1, 2, 3))
+    within = own[:, None, None, None]
+
+    overall = units.over_blocks(bottom)[..., None]
+    start = totals.origin[..., :1]
+    pooled = ratio(units.over_blocks(top + (totals.origin - start) * bottom)[..., None], overall)
+    shift = np.where(within, ratio(top, bottom), pooled + (start - totals.origin))
+    scale = ratio(1.0, np.where(within, bottom, overall))
+    mean = totals.origin + (shift + (top - shift * bottom) * scale)
+    products = _mixed(totals.products, tops, bottoms, shift, scale)
+
+    def by_arm(values: FloatArray) -> FloatArray:
+        """From (B, H, S k, M) to (B, Q, k, M)."""
+        return values.reshape(members, wholes * parts, -1, values.shape[-1])[:, np.argsort(totals.arms.ravel())]
+
+    rows, columns = pairs(width)
+    apart = np.arange(parts)[:, None] * width
+    each = positions(parts * width)[apart + rows, apart + columns].ravel()
+    count = by_arm(np.repeat(totals.count[:, :, None], parts, axis=2))[:, :, 0]
+    ttt, ttd, tdd, ddd = np.moveaxis(by_arm(totals.cubes), 2, 0)
+    moved, scaled, size = (by_arm(values)[:, :, 0] for values in (shift, scale, bottom))
+    squares = by_arm(totals.products[:, :, np.diagonal(positions(totals.mean.shape[2]))[bottoms[::width]]])[:, :, 0]
+
+    denominators = None
+    if totals.is_ratio.any() and width > 1:
+        outcome = (np.arange(tops.size) % width == 0)[:, None]
+        swapped = _mixed(totals.products, np.where(outcome[:, 0], bottoms, tops), bottoms, shift * ~outcome, scale)
+        denominators = Cells(count, by_arm(np.where(outcome, bottom * scale, mean)), by_arm(swapped[:, :, each]))
+    mass = np.where(own[:, None, None], count * size, count)
+    sizes = Sizes(
+        mass,
+        *_sizes(count, mass, own, size * scaled, squares * scaled**2, ddd * scaled**3),
+        empty=by_arm(overall)[:, :, 0, 0] <= 0,
+        within=own,
+        index=index,
+        is_ratio=totals.is_ratio,
+    )
+    return Cells(
+        count,
+        by_arm(mean),
+        by_arm(products[:, :, each]),
+        (ttt - moved * (3 * ttd - moved * (3 * tdd - moved * ddd))) * scaled**3,
+        sizes,
+        SubPlots(products, tuple(map(tuple, totals.arms.tolist()))) if parts > 1 else None,
+        denominators,
+    )
+
+
+def _of_size(totals: Totals, column: int) -> tuple[FloatArray, FloatArray]:
+    square = positions(totals.mean.shape[2])[column, column]
+    return totals.mean[:, :, column, None], totals.products[:, :, square, None]
+
+
+def _variation(sizes: Cells) -> FloatArray:
+    """The coefficient of variation of the units' sizes within blocks, shape (B,)."""
+    squares = (sizes.products[:, :, 0] + sizes.count * sizes.deviation[:, :, 0] ** 2).sum(axis=1)
+    relative = ratio(squares, sizes.block_outcome[:, 0] ** 2).sum(axis=1)
+    return np.sqrt(ratio(relative, (sizes.block_size - 1).sum(axis=(1, 2))))
+
+
+def _mixed(products: FloatArray, tops: IntArray, bottoms: IntArray, shift: FloatArray, scale: FloatArray) -> FloatArray:
+    """The packed products of the columns (top - shift bottom) scale."""
+    at = positions(int(np.sqrt(2 * products.shape[2])))
+    i, j = pairs(tops.size)
+    parts = (
+        products[:, :, at[tops[i], tops[j]]],
+        shift[:, :, i] * products[:, :, at[bottoms[i], tops[j]]]
+        + shift[:, :, j] * products[:, :, at[tops[i], bottoms[j]]],
+        shift[:, :, i] * shift[:, :, j] * products[:, :, at[bottoms[i], bottoms[j]]],
+    )
+    mixed = parts[0] - parts[1] + parts[2]
+    # A column that is a multiple of its denominator leaves rounding error of either sign.
+    constant = mixed[:, :, i == j] <= 1e-13 * (parts[0] + parts[2])[:, :, i == j]
+    return np.asarray(mixed * scale[:, :, i] * scale[:, :, j] * ~(constant[:, :, i] | constant[:, :, j]))
+
+
+def _sizes(
+    count: FloatArray, mass: FloatArray, own: BoolArray, mean: FloatArray, squares: FloatArray, cubes: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray, BoolArray]:
+    """The fields of `Sizes` that follow `mass`, from the centred moments of the denominators over their mean.
+
+    A unit with the weight h in its ratio pulls the ratio towards itself. If units' errors are in proportion to their
+    sizes, the squared residuals keep 1 - 2 sum(h^3) / sum(h^2) + sum(h^2) of the variance, much as CR2 has it, and
+    the units count as sum(h^2) / sum(h^3) equal ones.
+    """
+    second, third = squares + count * mean**2, cubes + 3 * mean * squares + count * mean**3
+    weight = mass.sum(axis=1, keepdims=True) / mass.sum(axis=(1, 2), keepdims=True) / count
+    # Axis 0: as the units are, and as they would be if equal.
+    in_cell = np.array([second, count]) / count**2, np.array([third, count]) / count**3
+    in_arm = [(each * (weight * count) ** power).sum(axis=3, keepdims=True) for power, each in enumerate(in_cell, 2)]
+    h2, h3 = (np.where(own[:, None, None], *each) for each in zip(in_cell, in_arm, strict=True))
+    (kept, even_kept), (units, even) = 1 - 2 * ratio(h3, h2) + h2, np.abs(ratio(h2, h3))
+    # An arm that happens to lack the largest units knows least about them, so it has the fewest degrees of freedom too.
+    dof_share = np.clip(ratio(units - 1, even - 1, otherwise=1.0), 1e-9, 1).min(axis=1, keepdims=True)
+
+    h2, h3 = (each[..., 0] for each in in_arm)
+    (units, even), (carrying, _) = np.abs(ratio(h2, h3)), ratio(h2**3, h3**2)
+    dominated = ((units < FEW_UNITS) & (units < 0.75 * even)) | (carrying < np.minimum(even / 10, 10))
+    return np.maximum(ratio(even_kept, kept * (kept > 1e-9)), 1), dof_share, np.minimum(units, carrying), dominated

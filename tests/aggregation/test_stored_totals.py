@@ -1,0 +1,83 @@
+"""Format 2: clusters, weights, ratios and cubes in stored moments, and what they add to."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import polars_blockfx as bfx
+from polars_blockfx.aggregation.engines.duckdb_engine import DuckDBEngine
+from tests.reference_totals import schools, split_plot
+from tests.support import ROOT, assert_same, connect
+
+FIXTURES = ROOT / "tests" / "fixtures"
+SPLIT = {
+    "outcome": ["y", bfx.Ratio("y", "d")],
+    "factors": ["a", "b"],
+    "blocks": "block",
+    "covariates": ["x", "kind"],
+    "clusters": "plot",
+    "weights": "w",
+}
+
+
+def test_the_format_2_fixture_opens_whole():
+    stored, rows = (
+        bfx.read_moments(FIXTURES / "moments_v2.parquet"),
+        pl.read_parquet(FIXTURES / "moments_v2_rows.parquet"),
+    )
+    assert_same(bfx.compare(stored), bfx.compare(rows, **SPLIT))
+    assert stored.fit(bfx.Ratio("y", "d")).notes == bfx.fit(rows, **SPLIT | {"outcome": bfx.Ratio("y", "d")}).notes
+
+
+@pytest.mark.parametrize(
+    "roles",
+    [{"clusters": "school", "average": "clusters"}, {"weights": "w", "frequency": "d"}, {"frequency": "d"}],
+    ids=str,
+)
+def test_a_file_keeps_its_roles(roles, tmp_path):
+    columns = {"outcome": "y", "factors": "a", "blocks": "block", "covariates": "x"} | roles
+    bfx.moments(schools(), **columns).write_parquet(tmp_path / "m.parquet")
+    assert_same(bfx.compare(tmp_path / "m.parquet"), bfx.compare(schools(), **columns))
+    with pytest.raises(bfx.BlockfxError, match="computed with clusters"):
+        bfx.effects(tmp_path / "m.parquet", clusters="other")
+
+
+def test_clusters_add_only_on_the_callers_word(blockfx):
+    frame, columns = schools(), {"outcome": "y", "factors": "a", "clusters": "school"}
+    parts = [bfx.moments(part, **columns) for part in frame.partition_by("block")]
+    with pytest.raises(bfx.BlockfxError, match="no cluster has rows in two partitions"):
+        parts[0].with_whole_clusters() + parts[1]
+    for at, part in enumerate(parts):
+        part.write_parquet(f"m{at}.parquet")
+    assert "pass --whole-clusters" in blockfx("merge m?.parquet -o total.parquet", code=1).stderr
+    blockfx("merge m?.parquet --whole-clusters -o total.parquet")
+    assert_same(bfx.effects("total.parquet"), bfx.effects(frame, **columns))
+
+
+def test_partitions_of_different_designs_do_not_add():
+    frame = split_plot()
+    parts = (frame.filter(block=0), frame.filter(pl.col("b") < 2, block=1))
+    with pytest.raises(bfx.BlockfxError, match="3 combinations of b in one and 2"):
+        sum(bfx.moments(part, **SPLIT).with_whole_clusters() for part in parts)
+
+
+@pytest.mark.parametrize("binary", [True, False])
+def test_moments_without_cubes_recover_those_of_a_yes_no_outcome(binary):
+    y = np.repeat([1, 0, 1, 0], [1, 99, 76, 1824]) * (1.0 if binary else 3.5)
+    frame = pl.DataFrame({"a": np.repeat([1, 0], [100, 1900]), "y": y})
+    bfx.register(connection := connect())
+    connection.register("t", frame.to_arrow())
+    output = connection.sql("FROM blockfx_moments('t', 'y', 'a')").pl()
+    released = output["blockfx_spec"].struct.unnest().drop("cubes").with_columns(version=1).to_struct()
+    fit = bfx.read_moments(output.with_columns(blockfx_spec=released)).fit()
+    assert ("small arm (a=1)" if binary else "lack the outcome's cubes") in fit.notes[-1]
+    assert (fit.effects()["p_value"][0] > 0.1) == binary
+
+
+@pytest.mark.parametrize("factors", ["a", ["a", "b"]])
+def test_clusters_stay_in_duckdb(factors, monkeypatch):
+    fetched, fetch = [], DuckDBEngine.fetch
+    monkeypatch.setattr(DuckDBEngine, "fetch", lambda *args: fetched.append(fetch(*args)) or fetched[-1])
+    rows = connect().sql("SELECT i // 4 AS id, i // 4 % 2 AS a, i % 2 AS b, sin(i) AS y FROM range(80000) t(i)")
+    assert bfx.effects(rows, "y", factors=factors, clusters="id")["n_clusters"][0] == 20_000
+    assert max(map(len, fetched)) <= 4

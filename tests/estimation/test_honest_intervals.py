@@ -1,0 +1,167 @@
+"""Where a plain rule fails: many blocks, a small arm with a long tail, a sampled population, a small planned trial."""
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+
+import polars_blockfx as bfx
+from tests.support import assert_same, experiment, real_data
+
+
+def curved(blocks, treated, controls):
+    random = np.random.default_rng(0)
+    block = np.repeat(np.arange(blocks), treated + controls)
+    x = random.lognormal(size=block.size)
+    return pl.DataFrame({"block": block, "x": x, "y": random.random(x.size) < x / (2 + x)})
+
+
+def coverage(units, shares, methods="auto", draws=400, outcomes=("y", "y"), **columns):
+    table = bfx.simulate(units, outcomes, factors="a", shares=shares, methods=methods, draws=draws, seed=0, **columns)
+    return table["coverage"].to_list()
+
+
+def test_the_default_covers_in_many_blocks_where_slopes_for_each_cell_do_not():
+    found = coverage(curved(150, 12, 48), [4, 1], ["auto", "shrink", "inter"], 150, blocks="block", covariates="x")
+    assert min(found[:2]) > 0.91
+    assert found[2] < 0.8
+
+
+@pytest.mark.parametrize(("blocks", "method"), [(4, "inter"), (5, "adj")])
+def test_auto_allows_slopes_for_each_cell_up_to_an_index_of_a_half(blocks, method):
+    # With 11 and 44 units a cell the index is 0.8 sqrt(blocks / 11).
+    trial = bfx.assign(curved(blocks, 11, 44), "a", blocks="block", shares=[4, 1], seed=0)
+    assert bfx.fit(trial, "y", factors="a", blocks="block", covariates="x").method == method
+
+
+@pytest.mark.parametrize("call", [lambda *a, **k: bfx.effects(*a, **k, method="inter"), bfx.compare])
+def test_inter_warns_past_the_index(call):
+    trial = bfx.assign(curved(44, 11, 44), "a", blocks="block", shares=[4, 1], seed=0)
+    with pytest.warns(bfx.BlockfxWarning, match=r"index 1\.60"):
+        call(trial, "y", factors="a", blocks="block", covariates="x")
+
+
+RARE = pl.DataFrame({"a": np.repeat([1, 1, 0, 0], [1, 99, 76, 1824]), "y": np.repeat([1, 0, 1, 0], [1, 99, 76, 1824])})
+
+
+def test_a_small_arm_borrows_the_pooled_variance_of_a_rare_outcome():
+    fit = bfx.fit(RARE, "y", factors="a")
+    small, large = (RARE.filter(a=arm)["y"].var() for arm in (1, 0))
+    pooled = (99 * small + 1899 * large) / 1998
+    assert fit.effects()["std_error"][0] == pytest.approx(np.sqrt(pooled / 100 + large / 1900))
+    assert fit.effects()["p_value"][0] == pytest.approx(stats.fisher_exact([[1, 99], [76, 1824]]).pvalue, abs=0.06)
+    assert "small arm (a=1)" in fit.notes[-1]
+
+
+def test_the_papers_inference_and_equal_arms_borrow_nothing():
+    small, large = (RARE.filter(a=arm)["y"] for arm in (1, 0))
+    plain = bfx.effects(RARE, "y", factors="a", method="unadj", small_sample=False)
+    assert plain["statistic"][0] == pytest.approx(stats.ttest_ind(small, large, equal_var=False).statistic)
+    equal = RARE.head(200)
+    welch = stats.ttest_ind(equal["y"][:100], equal["y"][100:], equal_var=False)
+    assert bfx.effects(equal, "y", factors="a")["p_value"][0] == pytest.approx(welch.pvalue)
+
+
+def test_a_lone_unit_in_each_block_borrows_too():
+    y = np.random.default_rng(0).lognormal(0, 1.3, 400)
+    assert (
+        coverage(pl.DataFrame({"y": y, "block": np.arange(400) // 20}), [19, 1], blocks="block", draws=1000)[0] > 0.935
+    )
+
+
+def test_the_default_covers_on_real_populations():
+    spending = pl.read_csv(real_data("spending.csv")).head(3000).with_columns(more=1.5 * pl.col("med"))
+    visits = pl.read_csv(real_data("visits.csv"))
+    found = [coverage(spending, [9, 1], outcomes=("med", other))[0] for other in ("med", "more")]
+    found += coverage(visits.head(600).with_columns(y=pl.col("hospital") > 2), [9, 1])
+    blocked = visits.with_columns(y="visits", block=pl.int_range(pl.len()) % 50)
+    found += coverage(blocked, [4, 1], blocks="block", covariates=["ovisits", "chronic"], draws=600)
+    assert min(found) > 0.93
+
+
+def test_slopes_that_starve_an_arm_get_a_warning():
+    data = experiment(covariates=3, blocks=2, sizes=(3, 3))
+    with pytest.warns(bfx.BlockfxWarning, match="few degrees of freedom left"):
+        bfx.effects(data.frame, **data.columns, method="adj")
+
+
+def test_rare_events_in_pairs_get_a_warning():
+    pairs = pl.DataFrame(
+        {"pair": np.arange(80) // 2, "a": np.arange(80) % 2, "y": np.isin(np.arange(80), [1, 3, 5, 7])}
+    )
+    with pytest.warns(bfx.BlockfxWarning, match="handful of events"):
+        bfx.effects(pairs, "y", factors="a", blocks="pair")
+
+
+def samples(count, size, blocks, whole_blocks=False):
+    """Fresh samples from a population whose average effect is 0, and whose effects vary by block and by covariate."""
+    random = np.random.default_rng(0)
+    shape, effects = (count, size), np.linspace(-2, 2, blocks)
+    block = np.broadcast_to(np.arange(size) % blocks, shape) if whole_blocks else random.integers(0, blocks, shape)
+    effect = np.take_along_axis(2 * random.normal(size=(count, blocks)), block, 1) if whole_blocks else effects[block]
+    frame = pl.DataFrame(
+        {"g": np.repeat(np.arange(count), size), "block": block.ravel(), "x": random.normal(size=count * size)}
+    )
+    frame = frame.with_columns(a=(pl.int_range(pl.len()).over("g", "block") % 2))
+    return frame.with_columns(
+        y=pl.col("x") + pl.col("a") * (2 * pl.col("x") + effect.ravel()) + random.normal(size=frame.height)
+    )
+
+
+@pytest.mark.parametrize("method", ["unadj", "adj", "cond", "cond2", "inter", "shrink"])
+def test_the_population_interval_covers_the_populations_effect(method):
+    frame, columns = samples(1500, 200, 3), {"factors": "a", "blocks": "block", "covariates": "x", "by": "g"}
+    covers = (pl.col("conf_low") < 0) & (pl.col("conf_high") > 0)
+    found = {
+        estimand: bfx.effects(frame, "y", **columns, method=method, estimand=estimand).select(covers.mean()).item()
+        for estimand in ("sample", "population")
+    }
+    assert found["sample"] < (0.9 if method in ("adj", "inter") else found["population"])
+    assert 0.938 < found["population"] < 0.965
+
+
+def test_the_population_variance_is_the_delta_methods():
+    frame = samples(1, 40_000, 4)
+    y, x, a, block = (frame[name].to_numpy() for name in ("y", "x", "a", "block"))
+    design = np.column_stack([np.eye(4)[block], x])
+    lines = [design @ np.linalg.lstsq(design[a == arm], y[a == arm])[0] for arm in (0, 1)]
+    influence = lines[1] - lines[0] + 2 * a * (y - lines[1]) - 2 * (1 - a) * (y - lines[0])
+    table = bfx.effects(frame, "y", factors="a", blocks="block", covariates="x", method="adj", estimand="population")
+    assert table["std_error"][0] == pytest.approx(influence.std() / 200, rel=2e-3)
+
+
+def test_pairs_already_count_the_variation_among_blocks():
+    data = experiment(factors=1, blocks=20, sizes=(1, 1))
+    columns = data.columns | {"covariates": None}
+    assert_same(bfx.effects(data.frame, **columns, estimand="population"), bfx.effects(data.frame, **columns))
+
+
+def test_blocks_far_apart_do_not_change_the_population_interval():
+    data = experiment(blocks=6)
+    apart = data.frame.with_columns(pl.col("y") + 1e8 * pl.col("site"))
+    near = data.frame.with_columns(pl.col("y") + 1e4 * pl.col("site"))
+    assert_same(*(bfx.effects(each, **data.columns, estimand="population") for each in (apart, near)), 1e-3)
+
+
+def trials(count, per_arm, effect, covariate, seed):
+    random = np.random.default_rng(seed)
+    row = np.arange(count * 4 * per_arm)
+    x = random.normal(size=row.size)
+    y = effect * (row % 2) + covariate * x + random.normal(size=row.size)
+    return pl.DataFrame({"g": row // (4 * per_arm), "a": row % 2, "b": row // 2 % 2, "x": x, "y": y})
+
+
+@pytest.mark.parametrize("covariate", [0, 1])
+@pytest.mark.parametrize(("per_arm", "effect"), [(2, 2.3), (3, 1.8), (5, 1.2), (16, 0.6)])
+def test_predicted_power_is_that_of_the_librarys_test_in_small_trials(per_arm, effect, covariate):
+    columns = {"factors": ["a", "b"], "covariates": "x" if covariate else None}
+    pilot = bfx.fit(trials(1, 5000, 0, covariate, 0), "y", **columns)
+    table = bfx.effects(trials(2000, per_arm, effect, covariate, 1), "y", **columns, by="g").filter(term="a")
+    assert pilot.power(effect, n=4 * per_arm)["power"][0] == pytest.approx((table["p_value"] < 0.05).mean(), abs=0.04)
+
+
+def test_the_units_needed_are_the_fewest_that_give_the_power():
+    pilot = bfx.fit(trials(1, 500, 0, 0, 0), "y", factors=["a", "b"])
+    needed = pilot.power(2.3, power=0.8, terms="a")["n"][0]
+    assert needed > 8
+    assert pilot.power(2.3, n=needed - 1)["power"][0] < 0.8 <= pilot.power(2.3, n=needed)["power"][0]
