@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 import polars_blockfx as bfx
-from benchmarks import clusters, gauntlet
+from benchmarks import clusters, gauntlet, least_squares
 from benchmarks.publish import Page, markdown
 
 DRAWS = 5000
@@ -46,6 +46,7 @@ def coverage(design: str, draws: int, seed: int = 0, small_sample: bool = True) 
 def run(page: Page) -> None:
     gauntlet.run(page)
     clusters.run(page)
+    least_squares.run(page)
     rows = []
     for design in DESIGNS:
         corrected, plain = (coverage(design, DRAWS, small_sample=flag) for flag in (True, False))

@@ -108,3 +108,23 @@ def assignments(labels_by_block):
     """Every distinct way to order each block's arm labels."""
     orders = [sorted(set(itertools.permutations(labels))) for labels in labels_by_block]
     return np.array([sum(choice, ()) for choice in itertools.product(*orders)])
+
+
+def least_squares(y, design, cluster=None, weights=None, pooled=False):
+    """Coefficients, standard errors and degrees of freedom: classical, HC2, or CR2 with Bell and McCaffrey's."""
+    root = np.ones(len(y)) if weights is None else np.sqrt(weights)
+    y, design = y * root, design * root[:, None]
+    solve = np.linalg.pinv(design)
+    maker = np.eye(len(y)) - design @ solve
+    residual, dof = maker @ y, len(y) - np.linalg.matrix_rank(design)
+    if pooled:
+        return solve @ y, np.sqrt((solve**2).sum(axis=1) * (residual @ residual) / dof), np.full(len(solve), dof)
+    pieces = []
+    for each in range(len(y)) if cluster is None else np.unique(cluster):
+        rows = [each] if cluster is None else np.flatnonzero(cluster == each)
+        values, vectors = np.linalg.eigh(maker[np.ix_(rows, rows)])
+        kept = values > 1e-8
+        pieces.append(solve[:, rows] @ (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T @ maker[rows])
+    forms = np.einsum("gki,hki->kgh", pieces, pieces)
+    df = np.einsum("kgg->k", forms) ** 2 / np.maximum((forms**2).sum(axis=(1, 2)), 1e-300)
+    return solve @ y, np.sqrt(((np.array(pieces) @ y) ** 2).sum(axis=0)), df

@@ -31,8 +31,9 @@ from polars_blockfx.base.errors import BlockfxError
 def aggregate(engine: Engine, partition: bool = False, *, keep_faults: bool = False) -> CellTable:
     """A `partition` is only some of an experiment's rows, so it may rightly have a category for each of them.
 
-    A value that cannot be used is an error; with `keep_faults`, it is a fault of its entry instead.
+    A value that cannot be used is an error; or with `keep_faults`, outside a partition, a fault of its entry.
     """
+    keep_faults = keep_faults and not partition
     if engine.inputs.spec.frequency:  # A row that stands for no unit must not even show its levels.
         engine.frame = engine.filter(engine.frame, engine.column(FREQUENCY).fill_null(1.0).ne(0.0))
     plan, surveyed = first_plan(engine, partition)

@@ -9,14 +9,16 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from polars_blockfx.analysis.factorial import Factorial, Terms
+from polars_blockfx.analysis.options import Options
 from polars_blockfx.base.arrays import FloatArray, ratio
 from polars_blockfx.base.errors import BlockfxError, counted, listed
+from polars_blockfx.base.limits import MAX_ARMS
 
 Weights = str | Mapping[Any, Any] | Sequence[Any] | ArrayLike
 
 
 def combinations(factorial: Factorial, terms: Terms, effects: Weights | None, arms: Weights | None) -> Terms:
-    """Combinations of the effects or of the arms, as independent weights on the arm means."""
+    """Combinations of the effects or of the arms, as weights on what was estimated."""
     if (effects is None) == (arms is None):
         raise BlockfxError(
             'Give weights for the effects, such as {"a": 1, "a:b": -1}, or for the arms (arms=), not both.'
@@ -28,15 +30,34 @@ def combinations(factorial: Factorial, terms: Terms, effects: Weights | None, ar
         plain = dict(zip(terms.names, terms.contrasts, strict=True))
         contrasts = [plain.get(text, text) for text in texts]
     else:
-        labels = [f"[{factorial.describe(arm)}]" for arm in range(factorial.arms)]
-        names, weights = _matrix(arms, labels, factorial.find_arm, "arm")
-        contrasts = texts = [_formula(row, labels) for row in weights]
+        levels = _arms_in(factorial, arms)
+        labels = [f"[{factorial.describe_levels(arm)}]" for arm in levels]
+        names, matrix = _matrix(arms, labels, lambda arm: levels.index(factorial.find_levels(arm)), "arm")
+        contrasts = texts = [_formula(row, labels) for row in matrix]
+        weights = matrix if factorial.coding is None else matrix @ factorial.means_at(np.array(levels), Options())
+    if not matrix.any(axis=1).all():
+        raise BlockfxError("The contrast does not have full row rank: a row is zero. Remove it.")
+    return Terms(names or texts, contrasts, weights)
+
+
+def check_independent(terms: Terms) -> None:
+    """A joint test or a region needs it; a table does not."""
+    weights = terms.weights
     if np.linalg.matrix_rank(ratio(weights, np.abs(weights).max(axis=1, keepdims=True))) < len(weights):
         raise BlockfxError(
             "The contrast does not have full row rank: a row is zero, or is a combination of the others. "
             "Remove the redundant rows."
         )
-    return Terms(names or texts, contrasts, weights)
+
+
+def _arms_in(factorial: Factorial, given: Any) -> list[list[int]]:
+    """The levels of every arm; or, where there are too many to list, of those that the mappings name."""
+    rows = [given] if isinstance(given, Mapping) and all(map(np.isscalar, given.values())) else given
+    rows = list(rows.values()) if isinstance(rows, Mapping) else rows
+    if factorial.arms > MAX_ARMS and isinstance(rows, list) and all(isinstance(row, Mapping) for row in rows):
+        return [list(arm) for arm in sorted({tuple(factorial.find_levels(arm)) for row in rows for arm in row})]
+    every: list[list[int]] = factorial.combinations_of(range(len(factorial.factors))).tolist()
+    return every
 
 
 def _matrix(given: Any, columns: Sequence[str], find: Callable[[Any], int], noun: str) -> tuple[list[str], FloatArray]:

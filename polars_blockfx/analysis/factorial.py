@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,8 @@ from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import FloatArray, IntArray
 from polars_blockfx.base.errors import BlockfxError, listed, unknown
 from polars_blockfx.base.labels import default_order, find_level, label, named
-from polars_blockfx.inference.contrasts import effect_margins, over_arms, term_levels
+from polars_blockfx.estimation.regression.coding import Coding
+from polars_blockfx.inference.contrasts import Margins, effect_margins, mean_margins, over_arms, term_levels
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,15 @@ class Factorial:
 
     factors: tuple[str, ...]
     levels: tuple[Sequence[Any], ...]
+    coding: Coding | None = None  # of a least-squares model, whose parameters then stand in for the arm means
 
     @classmethod
     def of(
         cls, seen: Mapping[str, Sequence[Any]], declared: Mapping[str, Sequence[str]], options: Options
     ) -> "Factorial":
         """From the levels that each factor takes in the data."""
-        limits.check_arms({factor: len(levels) for factor, levels in seen.items()})
+        if options.method != "ols":
+            limits.check_arms({factor: len(levels) for factor, levels in seen.items()})
         ordered = []
         for factor, values in seen.items():
             if len(values) < 2:
@@ -59,7 +62,37 @@ class Factorial:
             if factor in options.level_weights:
                 _places("level_weights", factor, list(options.level_weights[factor]), levels)
             ordered.append(levels)
-        return cls(tuple(seen), tuple(ordered))
+        factorial = cls(tuple(seen), tuple(ordered))
+        return factorial.as_model(options) if options.method == "ols" else factorial
+
+    def as_model(self, options: Options) -> "Factorial":
+        limits.check_model_columns(dict(zip(self.factors, self.shape, strict=True)), options.max_order)
+        return replace(self, coding=Coding(self.averages(options), term_levels(self.shape, options.max_order)))
+
+    def weights(self, margins: Margins) -> FloatArray:
+        """Combinations of the arm means, as weights on the parameters that were estimated."""
+        return over_arms(margins) if self.coding is None else self.coding.weights(margins)
+
+    def means_at(self, levels: IntArray, options: Options) -> FloatArray:
+        """The weights of the means at these levels, (K, factors), averaged over each factor that has -1."""
+        return self.weights(mean_margins(self.averages(options), levels))
+
+    def combinations_of(self, factors: Sequence[int]) -> IntArray:
+        """Every combination of these factors' levels, with -1 for the others; shape (K, factors)."""
+        sizes = [self.shape[factor] for factor in factors]
+        if math.prod(sizes) > limits.MAX_ARMS:
+            raise BlockfxError(
+                f"There are {math.prod(sizes):,} arms, more than the {limits.MAX_ARMS:,} that can be listed. Ask for "
+                "one or two factors at a time."
+            )
+        levels = np.full((math.prod(sizes), len(self.factors)), -1)
+        levels[:, factors] = np.indices(sizes).reshape(len(sizes), math.prod(sizes)).T
+        return levels
+
+    def position(self, factor: object) -> int:
+        if factor not in self.factors:
+            raise unknown("factor", factor, self.factors)
+        return self.factors.index(factor)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,9 +108,12 @@ class Factorial:
         return np.indices(self.shape).reshape(len(self.shape), -1)
 
     def describe(self, arm: int) -> str:
-        return named(
-            self.factors, (levels[place] for levels, place in zip(self.levels, self.grid[:, arm], strict=True))
-        )
+        return self.describe_levels(self.grid[:, arm].tolist())
+
+    def describe_levels(self, places: Sequence[int]) -> str:
+        """A factor that has -1 is left out."""
+        given = [factor for factor, place in enumerate(places) if place >= 0]
+        return named((self.factors[at] for at in given), (self.levels[at][places[at]] for at in given))
 
     def columns(self, arms: IntArray, ordered: bool = False) -> list[pl.Series]:
         """The factors' levels in the given arms. With `ordered`, text is an Enum, which keeps the reference first."""
@@ -89,11 +125,13 @@ class Factorial:
         ]
 
     def find_arm(self, arm: Any) -> int:
-        """The position of an arm given as levels in factor order, or by factor (the rest at their reference)."""
+        return int(np.ravel_multi_index(self.find_levels(arm), self.shape))
+
+    def find_levels(self, arm: Any) -> list[int]:
+        """Of an arm given as levels in factor order, or by factor (the rest at their reference)."""
         if isinstance(arm, Mapping):
             for factor in arm:
-                if factor not in self.factors:
-                    raise unknown("factor", factor, self.factors)
+                self.position(factor)
             wanted = [arm.get(factor, levels[0]) for factor, levels in zip(self.factors, self.levels, strict=True)]
         else:
             wanted = list(arm) if isinstance(arm, tuple | list) else [arm]
@@ -102,8 +140,7 @@ class Factorial:
             raise BlockfxError(
                 f"An arm is one level for each of {listed(self.factors)}, such as {example}; got {arm!r}."
             )
-        places = [find_level(*each) for each in zip(self.factors, wanted, self.levels, strict=True)]
-        return int(np.ravel_multi_index(places, self.shape))
+        return [find_level(*each) for each in zip(self.factors, wanted, self.levels, strict=True)]
 
     def averages(self, options: Options) -> list[FloatArray]:
         """For each factor, the weights with which its levels are averaged in the effects of the others."""
@@ -133,7 +170,7 @@ class Factorial:
             parts = [piece[level] for piece, level in zip(pieces, places, strict=True) if level]
             names.append(":".join(name for name, _ in parts))
             contrasts.append(parts[0][1] if len(parts) == 1 else " x ".join(f"({text})" for _, text in parts))
-        return Terms(names, contrasts, over_arms(effect_margins(self.averages(options), levels)))
+        return Terms(names, contrasts, self.weights(effect_margins(self.averages(options), levels)))
 
 
 def _places(option: str, factor: str, wanted: Sequence[Any], levels: Sequence[Any]) -> list[int]:

@@ -13,6 +13,10 @@ from polars_blockfx.base.errors import counted, listed
 from polars_blockfx.base.labels import label
 
 BLOCKS_NAMED = 3
+LEAST_SQUARES = (
+    'method="ols", which assumes that effects are alike in all blocks, and that the interactions which it cannot '
+    "estimate are zero"
+)
 
 
 class Entries(NamedTuple):
@@ -51,10 +55,12 @@ def report_incomplete(
     if not complete.any():
         if np.unique(arm).size == factorial.arms:
             cause = "Every block lacks an arm, so the design is incomplete or fractional"
-            remedy = "Every block must hold every arm: use coarser blocks, or fewer factors."
+            remedy = (
+                f"If the blocks are not those of the randomization, use coarser ones. Otherwise use {LEAST_SQUARES}."
+            )
         else:
             cause = "Some arms have no units, so the design is incomplete or fractional"
-            remedy = "Use fewer factors, filter out a level, or pass the arms that exist as a single factor."
+            remedy = f"Pass the arms that exist as a single factor, or use {LEAST_SQUARES}."
         ledger.refuse(analysis, f"{cause}. {found}. {remedy}")
     elif options.incomplete_blocks == "drop":
         text = f"Left out {counted(lacking.size, 'incomplete block')} ({lost}), so the effects describe the other"
@@ -64,7 +70,7 @@ def report_incomplete(
         ledger.refuse(
             analysis,
             f"{found}, so {its} effects cannot be estimated. Use coarser blocks, or pass "
-            f'incomplete_blocks="drop" to leave out {its} {lost}.',
+            f'incomplete_blocks="drop" to leave out {its} {lost}. To keep every row, use {LEAST_SQUARES}.',
         )
 
 

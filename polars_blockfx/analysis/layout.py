@@ -2,8 +2,9 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -38,7 +39,14 @@ class Design:
     factorial: Factorial
     analyses: IntArray
     rows: IntArray  # their entries in the table
-    arm: IntArray  # the arm of each of those
+    levels: Sequence[IntArray]  # for each factor, the position of its level in each of those
+
+    @cached_property
+    def arm(self) -> IntArray:
+        arm = self.levels[0]
+        for size, own in zip(self.factorial.shape[1:], self.levels[1:], strict=True):
+            arm = arm * size + own
+        return arm
 
 
 @dataclass(frozen=True)
@@ -112,12 +120,12 @@ class Layout:
                 for member in np.array(members)[2 * size > units[members]]:
                     with ledger.refusing([member]):
                         limits.check_not_identifier("Factor", name, size, int(units[member]))
-            arm = np.zeros(1, dtype=np.int64)
+            places = []
             for code, some, own, levels in zip(codes, seen, found.values(), factorial.levels, strict=True):
                 place = np.zeros(some[-1] + 1, dtype=np.int64)
                 place[list(some)] = [levels.index(level) for level in own]
-                arm = arm * len(levels) + place[code[mine]]
-            yield Design(factorial, np.array(members), rows[mine], arm)
+                places.append(place[code[mine]])
+            yield Design(factorial, np.array(members), rows[mine], places)
 
     def _note_doubtful_orders(self, factorial: Factorial, analyses: list[int]) -> None:
         for name, levels in zip(factorial.factors, factorial.levels, strict=True):

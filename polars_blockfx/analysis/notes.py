@@ -8,19 +8,21 @@ from polars_blockfx.analysis.doubts import note_doubts, note_sizes
 from polars_blockfx.analysis.layout import Batch
 from polars_blockfx.analysis.ledger import Ledger
 from polars_blockfx.base import limits
-from polars_blockfx.base.arrays import IntArray
+from polars_blockfx.base.arrays import BoolArray, IntArray
 from polars_blockfx.base.errors import counted, listed
 from polars_blockfx.estimation.bias import MAX_INDEX
 from polars_blockfx.estimation.choice import CHOICES, PROPENSITY_SPREAD, Reason, enough_for_slopes
+from polars_blockfx.estimation.covariates import Use
 from polars_blockfx.estimation.findings import Estimate, Findings
 from polars_blockfx.estimation.methods import IN_PAPER, METHODS, Needs
 
 
 def record(ledger: Ledger, batch: Batch, findings: Findings, named: Sequence[str], comparing: bool) -> None:
     """A method that was `named` must apply. A comparison passes over the details of each method, but not its doubts."""
-    _refuse_extreme_outcomes(ledger, batch, findings)
+    for member in np.flatnonzero(findings.extreme):
+        ledger.refuse(batch.analyses[member], extreme_outcome(findings.outcome_size[member]))
     if list(named) != ["unadj"]:
-        _note_covariates(ledger, batch, findings)
+        note_covariates(ledger, batch.analyses, batch.in_arm.sum(axis=1), findings.uses, findings.collinear, "cells")
     _note_small_blocks(ledger, batch, findings)
     if batch.cells.sizes is not None:
         note_sizes(ledger, batch, batch.cells.sizes)
@@ -33,42 +35,44 @@ def record(ledger: Ledger, batch: Batch, findings: Findings, named: Sequence[str
         note_doubts(ledger, batch, findings, estimate)
 
 
-def refuse_identifier(ledger: Ledger, batch: Batch, covariate: str, levels: IntArray) -> None:
-    rows = batch.in_arm.sum(axis=1)
+def _refuse_identifier(ledger: Ledger, analyses: IntArray, rows: IntArray, covariate: str, levels: IntArray) -> None:
     for member in np.flatnonzero(2 * levels > rows):
-        with ledger.refusing([batch.analyses[member]]):
+        with ledger.refusing([analyses[member]]):
             limits.check_not_identifier("Covariate", covariate, int(levels[member]), int(rows[member]))
 
 
-def _refuse_extreme_outcomes(ledger: Ledger, batch: Batch, findings: Findings) -> None:
+def refuse_identifier(ledger: Ledger, batch: Batch, covariate: str, levels: IntArray) -> None:
+    _refuse_identifier(ledger, batch.analyses, batch.in_arm.sum(axis=1), covariate, levels)
+
+
+def extreme_outcome(size: float) -> str:
     least, most = limits.OUTCOME_SIZES
-    for member in np.flatnonzero(findings.extreme):
-        ledger.refuse(
-            batch.analyses[member],
-            f"The outcome's values are about {findings.outcome_size[member]:.0e} in size, outside the limits of "
-            f"{least:.0e} to {most:.0e}. Rescale it; or, if an extreme value is a code for missing, make that null.",
-        )
+    return (
+        f"The outcome's values are about {size:.0e} in size, outside the limits of {least:.0e} to {most:.0e}. Rescale "
+        "it; or, if an extreme value is a code for missing, make that null."
+    )
 
 
-def _note_covariates(ledger: Ledger, batch: Batch, findings: Findings) -> None:
-    """Name the covariates that were filled in, or dropped as constant or collinear."""
-    for use in findings.uses:
+def note_covariates(
+    ledger: Ledger, analyses: IntArray, rows: IntArray, uses: Sequence[Use], collinear: BoolArray, within: str
+) -> None:
+    """Name the covariates that were filled in, or dropped as constant `within` cells or blocks, or as collinear."""
+    for use in uses:
         name = use.covariate.name
-        refuse_identifier(ledger, batch, name, use.levels)
+        _refuse_identifier(ledger, analyses, rows, name, use.levels)
         for member in np.flatnonzero(~use.varies):
-            cause = "has no values" if use.gaps[member] > 1 - 1e-12 else "does not vary within cells"
-            ledger.note(batch.analyses[member], f"Covariate {name!r} {cause}, and was dropped.", f"constant {name}")
+            cause = "has no values" if use.gaps[member] > 1 - 1e-12 else f"does not vary within {within}"
+            ledger.note(analyses[member], f"Covariate {name!r} {cause}, and was dropped.", f"constant {name}")
         remedy = "missing is a level" if use.covariate.categorical else "the mean was filled in and an indicator added"
         for member in np.flatnonzero((use.gaps > 1e-13) & use.varies):
-            rows = counted(round(use.gaps[member] * batch.in_arm[member].sum()), "row")
+            gaps = counted(round(use.gaps[member] * rows[member]), "row")
             if ledger.spec.weights or ledger.spec.clusters:
-                rows = f"{100 * use.gaps[member]:.3g}% of the rows, as they are weighted"
-            text = f"Covariate {name!r} is missing in {rows}; {remedy}."
-            ledger.note(batch.analyses[member], text, f"gaps {name}")
-    for member in np.flatnonzero(findings.collinear):
-        names = [repr(use.covariate.name) for use in findings.uses if use.redundant[member]] or ["the covariates"]
+                gaps = f"{100 * use.gaps[member]:.3g}% of the rows, as they are weighted"
+            ledger.note(analyses[member], f"Covariate {name!r} is missing in {gaps}; {remedy}.", f"gaps {name}")
+    for member in np.flatnonzero(collinear):
+        names = [repr(use.covariate.name) for use in uses if use.redundant[member]] or ["the covariates"]
         text = f"Dropped the part of {listed(names)} that is collinear with other covariates or the blocks."
-        ledger.note(batch.analyses[member], text, "collinear")
+        ledger.note(analyses[member], text, "collinear")
 
 
 def _note_small_blocks(ledger: Ledger, batch: Batch, findings: Findings) -> None:
@@ -78,7 +82,8 @@ def _note_small_blocks(ledger: Ledger, batch: Batch, findings: Findings) -> None
         opening = f"{counted(count, 'block')} {'has' if count == 1 else 'have'} a cell of one unit"
         if batch.rows.shape[2] == 1:
             text = (
-                "A cell has one unit and there is no other block to compare it with, so there are no standard errors."
+                "A cell has one unit and there is no other block to compare it with, so there are no standard errors. "
+                'method="ols" can give some, by taking higher interactions to be noise.'
             )
             ledger.note(analysis, text, warning="no standard errors")
         elif blocks.pooled[member]:
@@ -104,7 +109,7 @@ def _note_method(ledger: Ledger, batch: Batch, findings: Findings, method: str) 
         return
     for member in np.flatnonzero(~findings.supported[method]).tolist():
         ledger.refuse(batch.analyses[member], _why_unsupported(ledger, batch, findings, member, method))
-    if method != "unadj":
+    if method not in ("unadj", "ols"):
         for analysis in batch.analyses[rank == 0]:
             ledger.note(analysis, f"With no covariate to adjust for, {method} is the same as unadj.")
 

@@ -10,6 +10,7 @@ from polars_blockfx.base.declared import check_declared, declare
 from polars_blockfx.base.errors import BlockfxError, check_choice, check_fraction, check_whole, unknown
 from polars_blockfx.estimation.means import Settings
 from polars_blockfx.estimation.methods import METHODS
+from polars_blockfx.inference.intervals import ALTERNATIVES
 from polars_blockfx.inference.multiplicity import ADJUSTMENTS
 
 Levels = Mapping[str, Sequence[Any]]
@@ -23,6 +24,11 @@ def is_ordered(levels: object) -> bool:
 def _check_methods(name: str, methods: Any) -> None:
     for method in methods if is_ordered(methods) else [methods]:
         check_choice("method", method, ("auto", *METHODS))
+
+
+def _check_null(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise BlockfxError(f"null must be one finite number, such as a margin of -0.1; got {value!r}.")
 
 
 def _check_levels(name: str, levels: object) -> None:
@@ -53,6 +59,12 @@ class Options:
     methods: Sequence[str] | None = declare(
         None, "The methods to run, if not all of the paper's five that apply.", check=_check_methods
     )
+    variance: str = declare(
+        "robust",
+        'With method "ols", the standard errors. "robust" is HC2, or CR2 with clusters. "pooled" is the classical '
+        "analysis of variance, which takes all errors to be alike.",
+        choices=("robust", "pooled"),
+    )
     average: str = declare(
         "units",
         'With clusters, what counts equally in an average: the "units" (rows), or the "clusters".',
@@ -82,7 +94,7 @@ class Options:
     )
     max_order: int | None = declare(
         None,
-        "Keep the terms of at most this many factors. With 1, main effects only.",
+        "Keep the terms of at most this many factors. With 1, main effects only. For `ols` it also sets the model.",
         check=lambda name, value: check_whole(name, value, 1),
     )
     incomplete_blocks: str = declare(
@@ -92,6 +104,22 @@ class Options:
     )
     confidence: float = declare(
         0.95, "The level of the intervals.", check=lambda name, value: check_fraction(name, value, 0.95)
+    )
+    alternative: str = declare(
+        "two-sided",
+        'With "greater" or "less", the tests and the intervals are one-sided.',
+        choices=ALTERNATIVES,
+    )
+    null: float | None = declare(
+        None,
+        "The value tested, on the table's scale, if not that of no effect. A margin of non-inferiority, for instance.",
+        check=_check_null,
+    )
+    sequential: int | None = declare(
+        None,
+        "The planned number of units, for intervals and p-values that hold however often you look. It counts clusters "
+        "where there are clusters, and with `by` it is each group's.",
+        check=lambda name, value: check_whole(name, value, 2),
     )
     p_adjust: str | None = declare(
         None,

@@ -10,11 +10,13 @@ from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.analysis.factorial import Terms
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
-from polars_blockfx.analysis.run import Result, analyse
+from polars_blockfx.analysis.results import AnyResult, ModelResult
+from polars_blockfx.analysis.run import analyse
 from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
 from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.estimation.means import Means
 from polars_blockfx.estimation.methods import METHODS
-from polars_blockfx.inference.intervals import Estimates, combine
+from polars_blockfx.inference.intervals import Estimates, Test, combine
 from polars_blockfx.inference.multiplicity import adjust, simultaneous_confidence
 
 COLUMNS: dict[str, type[pl.DataType]] = {
@@ -53,27 +55,32 @@ def check_no_clash(names: Sequence[str], taken: Sequence[str] | Mapping[str, Any
             raise BlockfxError(f"Column {name!r} has the name of a column of the result. Rename it first.")
 
 
-def numbers(result: Result, weights: FloatArray, estimates: Estimates, options: Options) -> dict[str, FloatArray]:
+def numbers(
+    means: Means, units: IntArray, weights: FloatArray, estimates: Estimates, options: Options
+) -> dict[str, FloatArray]:
     """The numeric columns, each of shape (members, terms)."""
+    progress = None if options.sequential is None else units[:, None] / options.sequential
+    test = Test(options.alternative, progress, 1 - options.confidence)
     confidence: FloatArray | float = options.confidence
     if options.simultaneous:
-        confidence = simultaneous_confidence(result.arms, weights, options.confidence)
-    low, high = estimates.interval(confidence)
+        confidence = simultaneous_confidence(means, weights, options.confidence, test)
+    low, high = estimates.interval(confidence, test)
+    statistic = ratio(estimates.estimate - (options.null or 0.0), estimates.std_error, otherwise=np.nan)
     columns = {
         "estimate": estimates.estimate,
         "std_error": estimates.std_error,
-        "statistic": estimates.statistic,
-        "df": estimates.df,
+        "statistic": statistic,
+        "df": np.where(np.isnan(estimates.estimate), np.nan, estimates.df),
         "conf_low": low,
         "conf_high": high,
-        "p_value": estimates.p_value,
+        "p_value": test.p_value(statistic, estimates.df),
     }
     if options.p_adjust:
         columns["p_adjusted"] = adjust(columns["p_value"], options.p_adjust)
     return columns
 
 
-def tidy(layout: Layout, result: Result, terms: Terms, values: Mapping[str, Any]) -> pl.DataFrame:
+def tidy(layout: Layout, result: AnyResult, terms: Terms, values: Mapping[str, Any]) -> pl.DataFrame:
     """A row for each member and term."""
     count = len(terms.names)
     columns = _labels(layout, result.analyses, terms)
@@ -101,22 +108,23 @@ def effects_table(layout: Layout, comparing: bool) -> pl.DataFrame:
     schema = result_schema(ledger.spec, options, comparing)
     check_no_clash(ledger.spec.by, schema)
     results = analyse(layout, comparing)
-    terms_of = {id(design): design.factorial.terms(options) for design in layout.designs}
+    terms_of = {id(design.factorial): design.factorial.terms(options) for design in layout.designs}
     parts, places = [], []
     baseline: dict[int, FloatArray] = {}
     for result in results:
-        terms = terms_of[id(result.batch.design)]
-        estimates = combine(result.arms, terms.weights)
-        values = numbers(result, terms.weights, estimates, options)
+        terms = terms_of.get(id(result.factorial)) or result.factorial.terms(options)
+        estimates = combine(result.means, terms.weights)
+        values = numbers(result.means, result.units, terms.weights, estimates, options)
         if comparing:
-            # unadj comes first, for every member that has any result.
-            unadjusted = baseline.setdefault(id(result.batch), np.empty((result.members.size, len(terms.names))))
-            if result.method == "unadj":
-                unadjusted[result.members] = estimates.std_error
-            values["variance_reduction"] = 1 - ratio(estimates.std_error, unadjusted[result.members], np.nan) ** 2
+            if result.method == "unadj":  # It comes first, for every analysis that has any result.
+                baseline.update(zip(result.analyses.tolist(), estimates.std_error, strict=True))
+            unadjusted = np.array([baseline[each] for each in result.analyses.tolist()])
+            values["variance_reduction"] = 1 - ratio(estimates.std_error, unadjusted, np.nan) ** 2
             if result.method not in (options.named_methods or METHODS):
                 continue
         parts.append(tidy(layout, result, terms, values))
+        if isinstance(result, ModelResult) and "reason" in schema:
+            parts[-1] = parts[-1].with_columns(reason=pl.Series(result.reasons, dtype=pl.String))
         places.append(np.repeat(result.analyses * len(METHODS) + list(METHODS).index(result.method), len(terms.names)))
     if options.on_error == "null":
         refused, analyses = _refused_rows(layout, terms_of)
@@ -140,7 +148,9 @@ def _stack(parts: Sequence[pl.DataFrame], schema: Mapping[str, type[pl.DataType]
 
 def _refused_rows(layout: Layout, terms_of: Mapping[int, Terms]) -> tuple[pl.DataFrame, IntArray]:
     """Null estimates with the reason. A group whose own terms are unknown borrows those that all others share."""
-    own = {analysis: terms_of[id(design)] for design in layout.designs for analysis in design.analyses.tolist()}
+    own = {
+        analysis: terms_of[id(design.factorial)] for design in layout.designs for analysis in design.analyses.tolist()
+    }
     shared = next(iter(terms_of.values())) if len(terms_of) == 1 else None
     rows: list[tuple[str, str | None, str | None, str]] = []
     analyses = []

@@ -13,6 +13,30 @@ UNSOUND = [
         "A ratio of totals weights each cluster by its denominator. For the mean of the clusters' own ratios, compute "
         "them first, and analyse a row for each cluster.",
     ),
+    ('variance="pooled"', 'no method="ols"', "The other methods give each cell its own variance. Pass it too."),
+    (
+        'variance="pooled"',
+        "weights",
+        "One residual variance would take sampling weights for precisions. Use the robust variance.",
+    ),
+    (
+        'method="ols"',
+        'incomplete_blocks="drop"',
+        "Least squares uses incomplete blocks as they are. Leave it out, or filter out those blocks.",
+    ),
+    (
+        'method="ols"',
+        "totals",
+        "With clusters or weights it needs the rows, and a call of its own: not stored moments, nor compare.",
+    ),
+    *(
+        (one, call, why)
+        for call in ("randomization_test", "simulate")
+        for one, why in [
+            ('method="ols"', "Re-randomizing needs complete blocks, where the other methods assume less. Use one."),
+            ('estimand="population"', "Re-randomizing holds the units fixed. Leave it out."),
+        ]
+    ),
     ('method="ols"', "a Ratio", "Least squares fits one column. Use another method, which needs complete blocks."),
     (
         'method="ols"',
@@ -26,6 +50,7 @@ def features_of(spec: Spec, options: Options) -> set[str]:
     """What a call asks for, in the words of `UNSOUND`."""
     given = vars(options) | {"average": spec.average}
     found = {role for role, names in spec.roles().items() if names}
+    found |= {"totals"} if spec.totals and not spec.derived else set()
     found |= {f"a {type(outcome).__name__}" for outcome in spec.derived.values()}
     found |= {name for name, value in given.items() if value is not None and value != getattr(Options, name, {})}
     found |= {f'{name}="{value}"' for name, value in given.items() if isinstance(value, str)}

@@ -1,48 +1,41 @@
-"""Each arm against a reference arm, and each level against its factor's reference, on three scales."""
+"""Comparisons of two means, each an arm's or a level's, on three scales."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
 from polars_blockfx.analysis.factorial import Factorial, Terms
 from polars_blockfx.analysis.options import Options
-from polars_blockfx.analysis.run import Result
-from polars_blockfx.base.arrays import FloatArray, kronecker
+from polars_blockfx.analysis.results import AnyResult
+from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.errors import BlockfxError
-from polars_blockfx.base.labels import named
+from polars_blockfx.base.limits import MAX_ARMS
 from polars_blockfx.inference.intervals import Estimates, combine
 
 SCALES = ("difference", "ratio", "odds_ratio")
 
 
 @dataclass(frozen=True)
-class Side:
-    name: str
-    weights: FloatArray
-
-
-@dataclass(frozen=True)
 class Comparison:
+    """Each side has a level of every factor, or -1 to average over it."""
+
     kind: str
     term: str
     contrast: str
-    treated: Side
-    reference: Side
+    treated: Sequence[int]
+    reference: Sequence[int]
 
 
-def comparisons(factorial: Factorial, reference: int, options: Options) -> list[Comparison]:
-    found = []
-    if len(factorial.factors) > 1:  # With one factor, its levels are the arms.
-        sides = [Side(factorial.describe(arm), row) for arm, row in enumerate(np.eye(factorial.arms))]
-        base = sides[reference]
-        found = [Comparison("arm", s.name, f"{s.name} vs {base.name}", s, base) for s in sides if s is not base]
-    averages = factorial.averages(options)
-    for factor, (name, levels) in enumerate(zip(factorial.factors, factorial.levels, strict=True)):
-        sides = [
-            Side(named([name], [level]), kronecker([*averages[:factor], row, *averages[factor + 1 :]]))
-            for level, row in zip(levels, np.eye(len(levels)), strict=True)
-        ]
-        first = int(factorial.grid[factor, reference])
+def against(factorial: Factorial, reference: list[int]) -> list[Comparison]:
+    """Each arm, if there are few enough to list, and then each level."""
+    found, factors, name = [], range(len(factorial.factors)), factorial.describe_levels
+    if len(factors) > 1 and factorial.arms <= MAX_ARMS:  # With one factor, its levels are the arms.
+        arms = (arm for arm in factorial.combinations_of(factors).tolist() if arm != reference)
+        found = [Comparison("arm", name(arm), f"{name(arm)} vs {name(reference)}", arm, reference) for arm in arms]
+    for factor, first in enumerate(reference):
+        sides = factorial.combinations_of([factor]).tolist()
         found += [
             Comparison(
                 "factor", factorial.level_name(factor, at), factorial.versus(factor, at, first), side, sides[first]
@@ -53,34 +46,80 @@ def comparisons(factorial: Factorial, reference: int, options: Options) -> list[
     return found
 
 
-def _check_range(means: FloatArray, sides: list[Side], odds: bool) -> None:
-    noise = 1e-13 * np.abs(means).max()
+def all_pairs(factorial: Factorial, factors: Sequence[int]) -> list[Comparison]:
+    """Each later combination of these factors' levels against each earlier one."""
+    sides = factorial.combinations_of(factors).tolist()
+    if (count := len(sides) * (len(sides) - 1) // 2) > MAX_ARMS:
+        raise BlockfxError(
+            f"There are {count:,} pairs, more than the limit of {MAX_ARMS:,}. Name a factor, or use versus."
+        )
+    found = []
+    for one, other in combinations(sides, 2):
+        text = f"{factorial.describe_levels(other)} vs {factorial.describe_levels(one)}"
+        if len(factors) == 1:
+            contrast = factorial.versus(factors[0], other[factors[0]], one[factors[0]])
+            found.append(Comparison("factor", f"{factorial.factors[factors[0]]}[{contrast}]", contrast, other, one))
+        else:
+            found.append(Comparison("arm", text, text, other, one))
+    return found
+
+
+def at_each_level(factorial: Factorial, factor: int, others: Sequence[int]) -> list[Comparison]:
+    """A factor's levels against its reference, at each combination of the levels of `others`."""
+    found = []
+    for fixed in factorial.combinations_of(others).tolist():
+        sides = [[*fixed[:factor], level, *fixed[factor + 1 :]] for level in range(factorial.shape[factor])]
+        found += [
+            Comparison(
+                "simple",
+                f"{factorial.level_name(factor, at)} at {factorial.describe_levels(fixed)}",
+                factorial.versus(factor, at),
+                side,
+                sides[0],
+            )
+            for at, side in enumerate(sides)
+            if at
+        ]
+    return found
+
+
+def _check_range(means: FloatArray, sides: list[str], odds: bool) -> None:
+    noise = 1e-13 * np.abs(np.nan_to_num(means)).max()
     if (bad := (means <= noise) | (odds & (means >= 1 - noise))).any():
         need = "An odds ratio needs means between 0 and 1" if odds else "A ratio needs positive means"
         raise BlockfxError(
-            f"{need}, but the mean with {sides[bad.argmax()].name} is {round(means[bad.argmax()], 12):.4g}. "
+            f"{need}, but the mean with {sides[bad.argmax()]} is {round(means[bad.argmax()], 12):.4g}. "
             'Use scale="difference".'
         )
 
 
-def compare_on_scale(result: Result, pairs: list[Comparison], scale: str) -> tuple[Terms, Estimates]:
+def compare_on_scale(
+    result: AnyResult, pairs: list[Comparison], scale: str, options: Options
+) -> tuple[Terms, Estimates]:
     """Differences, or for ratios differences of logarithms, whose weights are the delta method's gradient."""
-    arms, cells = result.arms, result.batch.cells
     sides = [pair.treated for pair in pairs] + [pair.reference for pair in pairs]
-    weights = np.array([side.weights for side in sides])
-    count = len(pairs)
+    weights, count = result.factorial.means_at(np.array(sides), options), len(pairs)
     if scale != "difference":
-        means, odds = arms.estimate(weights)[0], scale == "odds_ratio"
+        means, odds = result.means.estimate(weights)[0], scale == "odds_ratio"
+        names = list(map(result.factorial.describe_levels, sides))
         # Unadjusted too: an arm with no events can have an adjusted mean that is positive by chance alone.
-        _check_range(weights @ cells.over_blocks(cells.mean[:, :, :1])[0, :, 0], sides, odds)
-        _check_range(means, sides, odds)
+        _check_range(result.unadjusted(np.array(sides), weights), names, odds)
+        _check_range(means, names, odds)
         logs = np.log(means / (1 - means) if odds else means)
-        weights = weights / (means * (1 - means) if odds else means)[:, None]
+        weights = weights / np.nan_to_num(means * (1 - means) if odds else means, nan=1)[:, None]
     terms = Terms([pair.term for pair in pairs], [pair.contrast for pair in pairs], weights[:count] - weights[count:])
-    estimates = combine(arms, terms.weights)
+    estimates = combine(result.means, terms.weights)
     if scale != "difference":
-        estimates = replace(estimates, estimate=(logs[:count] - logs[count:])[None])
+        change = (logs[:count] - logs[count:])[None]
+        estimates = replace(estimates, estimate=change, std_error=estimates.std_error + 0 * change)
     return terms, estimates
+
+
+def log_null(options: Options) -> Options:
+    """The options for a table that is made on the log scale."""
+    if options.null is not None and options.null <= 0:
+        raise BlockfxError(f"On a ratio scale, null is a positive ratio, such as 0.8; got {options.null}.")
+    return options if options.null is None else replace(options, null=float(np.log(options.null)))
 
 
 def from_logarithms(values: dict[str, FloatArray]) -> dict[str, FloatArray]:

@@ -73,10 +73,14 @@ class SharedOptions(LayoutOptions, total=False):
 
 class FitOptions(SharedOptions, total=False):
     method: str
+    variance: Literal["robust", "pooled"]
 
 
 class IntervalOptions(TypedDict, total=False):
     confidence: float
+    alternative: Literal["two-sided", "greater", "less"]
+    null: float | None
+    sequential: int | None
     p_adjust: Literal["holm", "bonferroni", "bh"] | None
     simultaneous: bool
 
@@ -91,6 +95,7 @@ class EffectsArguments(GroupColumns, FitOptions, TableOptions): ...
 
 class CompareArguments(GroupColumns, SharedOptions, TableOptions, total=False):
     methods: str | Sequence[str] | None
+    variance: Literal["robust", "pooled"]
 
 
 class FitArguments(DesignColumns, FitOptions): ...

@@ -1,6 +1,7 @@
 """One outcome's fitted experiment, and every question that can be put to it."""
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import numpy as np
@@ -8,13 +9,16 @@ import polars as pl
 
 from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.analysis import versus
-from polars_blockfx.analysis.combinations import Weights, combinations
-from polars_blockfx.analysis.factorial import Terms
+from polars_blockfx.analysis.anova import anova_table
+from polars_blockfx.analysis.combinations import Weights, check_independent, combinations
+from polars_blockfx.analysis.factorial import Factorial, Terms
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.region import Point, Region, as_point
-from polars_blockfx.analysis.run import Result, analyse
+from polars_blockfx.analysis.results import AnyResult, ModelResult
+from polars_blockfx.analysis.run import analyse
 from polars_blockfx.analysis.tables import numbers, tidy
+from polars_blockfx.analysis.versus import Comparison
 from polars_blockfx.api.arguments import IntervalOptions, public
 from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.errors import BlockfxError, check_choice, check_fraction, counted, listed
@@ -23,19 +27,23 @@ from polars_blockfx.design.power import Pilot
 from polars_blockfx.inference.intervals import combine
 from polars_blockfx.inference.joint import Joint
 from polars_blockfx.report import markup, plots, terminal
-from polars_blockfx.report.display import Sheet, effect_sheets
+from polars_blockfx.report.display import ARM_COLUMNS, Sheet, effect_sheets
+from polars_blockfx.report.half_normal import half_normal
 from polars_blockfx.report.summary import describe
 
 if TYPE_CHECKING:
     from polars_blockfx.report.plots import Chart
 
+MOST_DRAWN = 256
+Scale = Literal["difference", "ratio", "odds_ratio"]
+
 
 class Fit:
     """One outcome of an experiment, fitted by one method. Print it for a summary."""
 
-    def __init__(self, layout: Layout, result: Result) -> None:
+    def __init__(self, layout: Layout, result: AnyResult) -> None:
         self._layout, self._result = layout, result
-        self._factorial = result.batch.design.factorial
+        self._factorial = result.factorial
         self._terms = self._factorial.terms(layout.options)
 
     @property
@@ -66,7 +74,7 @@ class Fit:
     @property
     def vcov(self) -> FloatArray:
         """The conservative covariance of the effects, in the order of `terms`."""
-        return np.array(self._result.arms.covariance(self._terms.weights)[0])
+        return np.array(self._result.means.covariance(self._terms.weights)[0])
 
     @public
     def effects(self, **options: Unpack[IntervalOptions]) -> pl.DataFrame:
@@ -74,20 +82,25 @@ class Fit:
         return self._table(self._terms, options)
 
     @public
-    def arm_means(self, *, confidence: float = 0.95) -> pl.DataFrame:
-        """Each arm's levels and its mean over the whole experiment, adjusted as the effects are."""
+    def arm_means(self, factors: str | Sequence[str] | None = None, *, confidence: float = 0.95) -> pl.DataFrame:
+        """Each arm's levels and its mean over the whole experiment, adjusted as the effects are.
+
+        Args:
+            factors: Give the marginal means of these factors' levels, averaged over the others as the effects are.
+        """
         check_fraction("confidence", confidence, 0.95)
-        arms = self._factorial.arms
-        means = combine(self._result.arms, np.eye(arms))
+        factorial, chosen = self._factorial, self._positions(factors)
+        levels = factorial.combinations_of(chosen)
+        means = combine(self._result.means, factorial.means_at(levels, self._layout.options))
         low, high = means.interval(confidence)
-        units = self._result.batch.in_arm[0]
+        shown = Factorial(tuple(factorial.factors[at] for at in chosen), tuple(factorial.levels[at] for at in chosen))
         return frame_of(
-            self._factorial.columns(np.arange(arms)),
+            shown.columns(np.arange(shown.arms)),
             {
                 "estimate": means.estimate[0],
                 "std_error": means.std_error[0],
-                "df": means.df[0],
-                "n": units,
+                "df": np.where(np.isnan(means.estimate[0]), np.nan, means.df[0]),
+                "n": self._result.rows_at(levels),
                 "conf_low": low[0],
                 "conf_high": high[0],
             },
@@ -113,7 +126,7 @@ class Fit:
         self,
         reference: Any = None,
         *,
-        scale: Literal["difference", "ratio", "odds_ratio"] = "difference",
+        scale: Scale = "difference",
         **options: Unpack[IntervalOptions],
     ) -> pl.DataFrame:
         """Each arm against the reference arm, then each factor's levels against the reference's level.
@@ -125,19 +138,54 @@ class Fit:
             scale: For ratios, the interval and the test are made on the log scale, and `std_error / estimate` is the
                 standard error of the logarithm. The relative lift is the ratio less 1.
         """
-        check_choice("scale", scale, versus.SCALES)
-        checked = Options.of(options)
-        arm = self._factorial.find_arm({} if reference is None else reference)
-        pairs = versus.comparisons(self._factorial, arm, self._layout.options)
-        terms, estimates = versus.compare_on_scale(self._result, pairs, scale)
-        values = numbers(self._result, terms.weights, estimates, checked)
-        table = tidy(
-            self._layout, self._result, terms, values if scale == "difference" else versus.from_logarithms(values)
-        )
+        pairs = versus.against(self._factorial, self._factorial.find_levels({} if reference is None else reference))
+        table = self._compared(pairs, scale, options).drop("scale", strict=False)
         return table.with_columns(kind=pl.Series([pair.kind for pair in pairs]), scale=pl.lit(scale))
 
+    @public
+    def pairwise(
+        self, factor: str | None = None, *, scale: Scale = "difference", **options: Unpack[IntervalOptions]
+    ) -> pl.DataFrame:
+        """All pairs of a factor's levels, or of the arms. `p_adjust` and `simultaneous` treat them as one family.
+
+        Args:
+            factor: Its levels are averaged over the other factors. Without one, the arms are compared.
+            scale: As in `versus`. A ratio adds the column `scale`.
+        """
+        return self._compared(versus.all_pairs(self._factorial, self._positions(factor)), scale, options)
+
+    @public
+    def simple_effects(
+        self,
+        factor: str,
+        *,
+        at: str | Sequence[str] | None = None,
+        scale: Scale = "difference",
+        **options: Unpack[IntervalOptions],
+    ) -> pl.DataFrame:
+        """A factor's effect at each level of the others. `p_adjust` and `simultaneous` treat them as one family.
+
+        Args:
+            factor: Each of its levels is compared with its reference.
+            at: Hold only these factors at each of their levels, and average over the rest.
+            scale: As in `versus`. A ratio adds the column `scale`.
+        """
+        own = self._factorial.position(factor)
+        if not (others := [each for each in self._positions(at) if each != own]):
+            raise BlockfxError(
+                f"Simple effects of {factor!r} need another factor to hold fixed. Use effects or pairwise."
+            )
+        return self._compared(versus.at_each_level(self._factorial, own, others), scale, options)
+
+    def anova(self) -> pl.DataFrame:
+        """A joint test for each factor and interaction: `term`, `df_num`, `df_den`, `f_statistic` and `p_value`.
+
+        With `method="ols"` and `variance="pooled"` it is the classical table, each term adjusted for all the others.
+        """
+        return anova_table(self._result, self._terms, self._layout.options)
+
     def wald(self, effects: Weights | None = None, *, arms: Weights | None = None, null: Point = 0.0) -> pl.DataFrame:
-        """The joint test that terms (by default all) or combinations, given as to `contrast`, equal `null`.
+        """The joint test that terms, or combinations given as to `contrast`, equal `null`. By default, all terms.
 
         `statistic` is the Wald quadratic form. With the small-sample correction, `f_statistic` is referred to F on
         `df_num` and `df_den` degrees of freedom; without it `df_den` is infinite, which is the chi-squared test.
@@ -180,18 +228,30 @@ class Fit:
         Without `effect`: the smallest effect detectable at `n` with `power` (by default 0.8). `terms` chooses effects
         or combinations, as in `contrast`.
         """
+        if isinstance(self._result, ModelResult):
+            raise BlockfxError("Power is not available for this method.")
         return Pilot(self._result, self._chosen(terms, None), self._layout.options, alpha).solve(effect, n, power)
 
     def plot(
-        self, kind: Literal["effects", "interaction", "region"] = "effects", *, confidence: float = 0.95
+        self, kind: Literal["effects", "interaction", "region", "half_normal"] = "effects", *, confidence: float = 0.95
     ) -> "Chart":
-        """An Altair chart: a forest plot, the arm means, or the joint region of the first two terms."""
-        check_choice("kind of plot", kind, ("effects", "interaction", "region"))
+        """An Altair chart: a forest plot, the arm means, the first two terms' joint region, or a half-normal plot.
+
+        Where there are too many arms to draw, "interaction" shows the means of the first two factors.
+        """
+        check_choice("kind of plot", kind, ("effects", "interaction", "region", "half_normal"))
         if kind == "effects":
             return plots.plot_effects(self.effects(confidence=confidence))
         if kind == "region":
             return plot_regions([self], confidence=confidence)
-        return plots.interaction(self.arm_means(confidence=confidence), len(self._factorial.factors), self.outcome)
+        if kind == "half_normal":
+            if max(self._factorial.shape) > 2:
+                raise BlockfxError('A half-normal plot is for factors of two levels. Use kind="effects".')
+            return half_normal(self.effects(confidence=confidence))
+        means = self.arm_means(
+            self._factorial.factors[: None if self._factorial.arms <= MOST_DRAWN else 2], confidence=confidence
+        )
+        return plots.interaction(means, means.width - len(ARM_COLUMNS), self.outcome)
 
     @public
     def summary(self, *, width: int = 80, warnings: bool = True, **options: Unpack[IntervalOptions]) -> str:
@@ -220,9 +280,23 @@ class Fit:
         return markup.html(self._sheet({}))
 
     def _sheet(self, options: IntervalOptions, warnings: bool = True) -> Sheet:
-        checked = Options.of(options)
-        (sheet,) = effect_sheets(self.effects(**options), checked.confidence, checked.simultaneous)
+        (sheet,) = effect_sheets(self.effects(**options), options)
         return describe(sheet, self._layout, self._result, warnings)
+
+    def _positions(self, factors: str | Sequence[str] | None) -> list[int]:
+        names = self._factorial.factors if factors is None else [factors] if isinstance(factors, str) else factors
+        return [self._factorial.position(name) for name in dict.fromkeys(names or [""])]
+
+    def _compared(self, pairs: list[Comparison], scale: str, options: IntervalOptions) -> pl.DataFrame:
+        check_choice("scale", scale, versus.SCALES)
+        result, checked = self._result, Options.of(options)
+        terms, estimates = versus.compare_on_scale(result, pairs, scale, self._layout.options)
+        if scale == "difference":
+            return tidy(
+                self._layout, result, terms, numbers(result.means, result.units, terms.weights, estimates, checked)
+            )
+        values = numbers(result.means, result.units, terms.weights, estimates, versus.log_null(checked))
+        return tidy(self._layout, result, terms, versus.from_logarithms(values)).with_columns(scale=pl.lit(scale))
 
     def _chosen(self, effects: Weights | None, arms: Weights | None) -> Terms:
         if effects is None and arms is None:
@@ -231,17 +305,31 @@ class Fit:
 
     def _joint(self, effects: Weights | None, arms: Weights | None) -> tuple[Terms, Joint]:
         terms = self._chosen(effects, arms)
-        joint = Joint.of(self._result.arms, terms.weights)
+        known = ~np.isnan(self._result.means.estimate(terms.weights)[0])
+        if terms is not self._terms:
+            check_independent(terms)
+        if not known.all():
+            if terms is not self._terms or not known.any():
+                raise BlockfxError(
+                    f"The design cannot estimate {terms.names[known.argmin()]}; the notes say why. Leave it out."
+                )
+            terms = Terms(
+                list(compress(terms.names, known)), list(compress(terms.contrasts, known)), terms.weights[known]
+            )
+        joint = Joint.of(self._result.means, terms.weights)
         if not joint.defined[0]:
             raise BlockfxError(
                 f"There are too few blocks or units, or too little variation in the outcome, for joint inference on "
-                f"{counted(joint.rank, 'term')}: their covariance is singular. Take fewer terms at a time."
+                f"{counted(joint.rank, 'term')}: their covariance is singular. Take fewer terms at a time, or use "
+                'method="ols" with variance="pooled", which takes all errors to be alike.'
             )
         return terms, joint
 
     def _table(self, terms: Terms, options: IntervalOptions) -> pl.DataFrame:
         result = self._result
-        values = numbers(result, terms.weights, combine(result.arms, terms.weights), Options.of(options))
+        values = numbers(
+            result.means, result.units, terms.weights, combine(result.means, terms.weights), Options.of(options)
+        )
         return tidy(self._layout, result, terms, values)
 
 

@@ -46,3 +46,19 @@ def take_members(batch: Batch, chosen: BoolArray) -> Batch:
     arrays = {name: part[chosen] for name, part in parts.items() if isinstance(part, np.ndarray)}
     nested = {name: take_members(part, chosen) for name, part in parts.items() if hasattr(part, "__dataclass_fields__")}
     return replace(batch, **arrays, **nested)
+
+
+def sums_by(groups: IntArray, values: FloatArray) -> FloatArray:
+    """The sums within groups 0, 1, .. along the last axis."""
+    size = int(groups.max(initial=-1)) + 1
+    return np.reshape(
+        [np.bincount(groups, row, size) for row in values.reshape(-1, groups.size)], (*values.shape[:-1], size)
+    )
+
+
+def centre_within(groups: IntArray, values: FloatArray, weights: FloatArray | float = 1.0) -> FloatArray:
+    """Columns, shape (k, n), less their groups' weighted means."""
+    size = np.bincount(groups, np.broadcast_to(weights, groups.shape))
+    for _ in range(2):  # The second round removes the rounding error of the first.
+        values = values - ratio(sums_by(groups, values * weights), size)[:, groups]
+    return values

@@ -12,10 +12,12 @@ from polars_blockfx.base.errors import BlockfxError, listed
 
 MAX_ARMS = 4096
 MAX_COVARIATE_COLUMNS = 512
+MAX_MODEL_COLUMNS = 2048
 MAX_MOMENT_VALUES = 250_000_000
 # Bytes at the peak of a job: for each number in the moments, for each cell besides, and for each cell of an assignment.
 VALUE_BYTES = 32
 CELL_BYTES = 100
+MODEL_VALUE_BYTES = 56
 ASSIGNED_CELL_BYTES = 88
 # Degrees of freedom take the outcome's fourth power, which must stay within the range of a float.
 OUTCOME_SIZES = (1e-50, 1e50)
@@ -28,7 +30,32 @@ def check_arms(levels: Mapping[str, int]) -> None:
         counts = listed((f"{name!r} has {levels[name]:,} levels or more" for name in largest), 3)
         raise BlockfxError(
             f"The factors make more than the limit of {MAX_ARMS:,} arms: {counts}. An identifier or a continuous "
-            "column cannot be a factor; pass it as a block or a covariate, or use fewer factors."
+            "column cannot be a factor; pass it as a block or a covariate, or, if the design leaves most arms out, use "
+            'method="ols" with max_order, which takes the higher interactions to be zero.'
+        )
+
+
+def check_model_columns(levels: Mapping[str, int], max_order: int | None) -> None:
+    """Refuse a least-squares model with too many terms, counted without listing them."""
+    by_order = [1]
+    for size in levels.values():
+        by_order = [own + (size - 1) * lower for own, lower in zip([*by_order, 0], [0, *by_order], strict=True)]
+    if (columns := sum(by_order[1 : None if max_order is None else max_order + 1])) > MAX_MODEL_COLUMNS:
+        widest = max(levels, key=lambda name: levels[name])
+        fits = [order for order in range(1, len(by_order)) if sum(by_order[1 : order + 1]) <= MAX_MODEL_COLUMNS]
+        remedy = f"{widest!r} has {levels[widest]:,} levels; an identifier or a measurement cannot be a factor."
+        if fits:
+            remedy = f"Try max_order={min(fits[-1], 2)}, which takes the higher interactions to be zero."
+        raise BlockfxError(
+            f"The model would have {columns:,} terms, more than the limit of {MAX_MODEL_COLUMNS:,}. {remedy}"
+        )
+
+
+def check_model_size(cells: int, columns: int) -> None:
+    if (needed := cells * columns * MODEL_VALUE_BYTES) > memory():
+        raise BlockfxError(
+            f"Least squares on {cells:,} cells and {columns:,} columns would {_shortage(needed)}. Each cluster and "
+            f"each distinct weight makes cells of its own: use a lower max_order, or round the weights."
         )
 
 

@@ -55,8 +55,7 @@ def _write_table(
 ) -> None:
     with progress(f"Reading {file}"):
         table = function(file, **given)
-    confidence, simultaneous = given.get("confidence", 0.95), given.get("simultaneous", False)
-    destination.write(table, lambda table: effect_sheets(table, confidence, simultaneous))
+    destination.write(table, lambda table: effect_sheets(table, given))
 
 
 def _is_one_analysis(file: bfx.File, given: flags.Given) -> bool:

@@ -54,8 +54,12 @@ class ArmMeans:
         factor[np.vecdot(factor, factor) <= self.resolution[:, None] * np.vecdot(weights, weights)] = 0
         return np.asarray(factor @ factor.mT)
 
-    def covariance_error(self, weights: FloatArray) -> FloatArray:
-        return np.asarray(np.sum([part.error(weights) for part in self._parts], axis=0))
+    def joint_df(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        rank, error = weights.shape[1], np.sum([part.error(weights) for part in self._parts], axis=0)
+        return ratio(rank * (rank + 1), error, otherwise=np.inf), self.dof
+
+    def testable(self, weights: FloatArray) -> FloatArray:
+        return weights
 
     def without_variation(self) -> tuple[BoolArray, BoolArray]:
         """The arms whose mean has no variance, shape (B, Q); and whether no difference of arms has any, shape (B,)."""

@@ -126,6 +126,12 @@ class Cells:
         return np.asarray(np.sqrt(squares / self.size[:, None]))
 
     @cached_property
+    def covariate_means(self) -> FloatArray:
+        """Shape (B, p). That of an indicator is a share of the units."""
+        mass = self.count if self.sizes is None else self.sizes.mass
+        return np.asarray((self.mean[:, :, 1:] @ mass[..., None]).sum(axis=1)[..., 0] / mass.sum(axis=(1, 2))[:, None])
+
+    @cached_property
     def skewness(self) -> FloatArray:
         """The outcome's, within cells and pooled; shape (B,). It is 0 where the moments lack the cubes."""
         if self.cubes is None:

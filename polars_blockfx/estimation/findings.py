@@ -60,7 +60,7 @@ def find(cells: Cells, covariates: Sequence[Covariate], methods: Sequence[str], 
     ]
     return Findings(
         basis,
-        *uses(cells, basis, covariates),
+        *uses(covariates, cells.covariate_means, basis.scatter, basis.varies, basis.rank, basis.dof),
         size,
         extreme,
         unchecked(cells),

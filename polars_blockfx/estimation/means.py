@@ -40,5 +40,11 @@ class Means(Protocol):
     def covariance(self, weights: FloatArray) -> FloatArray:
         """Shape (B, K, K)."""
 
-    def covariance_error(self, weights: FloatArray) -> FloatArray:
-        """The summed variances of the estimated covariance's entries, for weights of shape (B, K, parameters)."""
+    def joint_df(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """For weights (B, K, parameters) whose covariance is the identity, how well it is known; shapes (B,).
+
+        They are the degrees of freedom of a Wishart matrix that varies as much, and the most that its size has.
+        """
+
+    def testable(self, weights: FloatArray) -> FloatArray:
+        """Independent combinations of these contrasts, as many as the design can estimate."""

@@ -13,6 +13,8 @@ from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.means import Settings
 from polars_blockfx.estimation.whitening import Basis
 
+Adjust = Callable[[Cells, Basis], adjustments.Adjustment]
+
 
 class Needs(Enum):
     """Where a method needs more degrees of freedom than there are covariate columns."""
@@ -27,9 +29,9 @@ class Needs(Enum):
 class Method:
     explanation: str
     needs: Needs
-    adjust: Callable[[Cells, Basis], adjustments.Adjustment]
+    adjust: Adjust | None  # None for least squares, which is no rule for slopes and needs no complete block
     # With cells too small for slopes, these come from comparing the small blocks.
-    across_blocks: Callable[[Cells, Basis], adjustments.Adjustment] = adjustments.cond_across_blocks
+    across_blocks: Adjust = adjustments.cond_across_blocks
     in_paper: bool = True
 
 
@@ -44,6 +46,12 @@ METHODS = {
         Needs.NOWHERE,
         shrinkage.shrink,
         shrinkage.shrink_across_blocks,
+        in_paper=False,
+    ),
+    "ols": Method(
+        "least squares on the blocks, covariates and terms, for designs that lack arms",
+        Needs.NOWHERE,
+        None,
         in_paper=False,
     ),
 }
@@ -73,7 +81,7 @@ def estimate(
     ]
     for route, adjust in routes:
         members = route & chosen
-        if members.any():
+        if members.any() and adjust is not None:
             part, own = cells.take(members), basis.take(members)
             adjustment = adjust(part, own)
             if part.denominators is not None and adjust is not adjustments.unadj:

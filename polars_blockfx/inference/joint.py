@@ -67,8 +67,8 @@ def _reference(means: Means, white: FloatArray) -> tuple[FloatArray, FloatArray]
     for r = 1. Welch's F, the usual alternative, covered as little as 84% with three units in each of four arms.
     """
     rank = white.shape[1]
-    wishart_df = ratio(rank * (rank + 1), means.covariance_error(white), otherwise=np.inf)
+    wishart_df, most = means.joint_df(white)
     if rank > 1:
         # An invertible Wishart matrix has at least this many; the region is then enormous, as it should be.
         wishart_df = np.maximum(wishart_df, rank)
-    return rank / (1 - ratio(rank - 1, wishart_df)), np.minimum(wishart_df - rank + 1, means.dof)
+    return rank / (1 - ratio(rank - 1, wishart_df)), np.minimum(wishart_df - rank + 1, most)

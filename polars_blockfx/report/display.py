@@ -2,11 +2,13 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import polars as pl
 
+from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import COLUMNS
 from polars_blockfx.base.labels import label, named
 
@@ -70,6 +72,16 @@ def _compared(table: pl.DataFrame) -> list[tuple[str, str]]:
     return [("Compared", "; ".join(mains))] if mains else []
 
 
+def _tested(options: Options) -> list[tuple[str, str]]:
+    """Any test but the usual two-sided one of no effect."""
+    null = "no effect" if options.null is None else f"{options.null:g}"
+    sides = {"two-sided": "differs from", "greater": "is greater than", "less": "is less than"}[options.alternative]
+    parts = [f"whether the effect {sides} {null}"] * (options.null is not None or options.alternative != "two-sided")
+    if options.sequential is not None:
+        parts.append(f"valid at every look on the way to {options.sequential:,} units, and beyond")
+    return [("Test", "; ".join(parts))] if parts else []
+
+
 def _sections(table: pl.DataFrame) -> Iterable[tuple[str, pl.DataFrame]]:
     """The rows of each group and outcome, with a title."""
     keys = table.columns.index("outcome") + 1
@@ -86,11 +98,11 @@ def is_effects_table(table: pl.DataFrame) -> bool:
     return table.schema == pl.Schema(COLUMNS)
 
 
-def effect_sheets(table: pl.DataFrame, confidence: float | None, simultaneous: bool = False) -> list[Sheet]:
-    """For the table of `effects` or of `compare`."""
-    sheets = []
+def effect_sheets(table: pl.DataFrame, given: Mapping[str, Any] | None) -> list[Sheet]:
+    """For an effects table, and the arguments that it was made with if they are known."""
+    sheets, options = [], Options.of(given or {})
     for title, part in _sections(table):
-        if "reason" in part and part["reason"][0] is not None:
+        if "reason" in part and part["method"][0] is None:
             sheets.append(Sheet(title, [], [], 0, notes=[part["reason"][0]]))
             continue
         comparing = "variance_reduction" in part
@@ -110,13 +122,14 @@ def effect_sheets(table: pl.DataFrame, confidence: float | None, simultaneous: b
             ("Units", f"{part['n'][0]:,}"),
             *([] if comparing else [("Method", part["method"][0])]),
             *_compared(part),
+            *_tested(options),
         ]
-        level = "conf." if confidence is None else percent(confidence)
+        level = "conf." if given is None else percent(options.confidence)
         headers = [
             *labels,
             "estimate",
             "std. err.",
-            f"{level} {'simultaneous' if simultaneous else 'interval'}",
+            f"{level} {'simultaneous' if options.simultaneous else 'interval'}",
             *extra,
         ]
         sheets.append(Sheet(title, headers, rows, len(labels), facts))

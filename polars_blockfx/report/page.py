@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from polars_blockfx.analysis.layout import Layout
-from polars_blockfx.analysis.run import Result
+from polars_blockfx.analysis.results import AnyResult
 from polars_blockfx.base.errors import BlockfxError, counted
 from polars_blockfx.estimation.methods import METHODS
 from polars_blockfx.inference.multiplicity import ADJUSTMENTS
@@ -30,7 +30,7 @@ class Content:
     title: str
     source: list[tuple[str, str]]
     layout: Layout
-    result: Result
+    result: AnyResult
     notes: list[str]
     effects: pl.DataFrame
     arm_means: pl.DataFrame
@@ -62,7 +62,7 @@ def render(content: Content) -> str:
     environment.filters |= {"p_value": display.p_value, "number": display.number, "percent": display.percent}
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
 
-    (effects,) = display.effect_sheets(content.effects, options.confidence, options.simultaneous)
+    (effects,) = display.effect_sheets(content.effects, vars(options))
     rows, used = int(table.rows.sum() + table.left_out.sum()), int(content.result.rows[0])
     facts = [
         ("Rows", f"{rows:,} read, {used:,} analysed, {rows - used:,} left out"),
@@ -83,16 +83,14 @@ def render(content: Content) -> str:
         joint=None if content.joint is None else content.joint.row(0, named=True),
         arms=display.arm_sheet(content.arm_means, factors, options.confidence),
         interaction=plots.interaction(content.arm_means, factors, layout.ledger.outcomes[0]) if plotted else None,
-        comparison=None
-        if comparison is None
-        else display.effect_sheets(comparison, options.confidence, options.simultaneous)[0],
+        comparison=None if comparison is None else display.effect_sheets(comparison, vars(options))[0],
         comparison_plot=None if comparison is None or not plotted else plots.plot_effects(comparison),
         balance=None if balance is None else display.balance_sheet(balance),
         balance_plot=None if balance is None else plots.plot_balance(balance),
         cells=_cell_sheet(content.cells),
         covariates=covariates,
         gaps=[one.covariate for one in used_features(layout, content.result) if one.kind == "missing"],
-        across_blocks=bool(covariates and content.result.findings.basis.across_blocks[0]),
+        across_blocks=any(note.startswith("Slopes come from block-by-arm") for note in content.notes),
         dropped=int(table.rows.sum()) > used,
         method_name=METHODS[content.result.method].explanation,
         adjustment=ADJUSTMENTS.get(options.p_adjust or ""),

@@ -1,47 +1,61 @@
 """A fit's design and method, in words."""
 
 from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+import polars as pl
 
 from polars_blockfx.aggregation.table import Feature
 from polars_blockfx.analysis.layout import Layout
-from polars_blockfx.analysis.run import Result
+from polars_blockfx.analysis.results import AnyResult, Result
 from polars_blockfx.base.errors import counted
-from polars_blockfx.base.labels import label
+from polars_blockfx.base.labels import label, number_rows, one_row_each
 from polars_blockfx.estimation.methods import METHODS
 from polars_blockfx.report.display import Sheet
 
 
-def used_features(layout: Layout, result: Result) -> list[Feature]:
-    features = zip(layout.table.features, result.findings.basis.varies[0], strict=True)
-    return [feature for feature, varies in features if varies and result.method != "unadj"]
+def used_features(layout: Layout, result: AnyResult) -> list[Feature]:
+    return list(compress(layout.table.features, result.varies))
 
 
-def adjusted_for(layout: Layout, result: Result) -> list[str]:
+def adjusted_for(layout: Layout, result: AnyResult) -> list[str]:
     return list(dict.fromkeys(feature.covariate for feature in used_features(layout, result)))
 
 
-def design_facts(layout: Layout, result: Result) -> list[tuple[str, str]]:
-    spec, count = layout.table.spec, result.batch.cells.count
-    shape = "x".join(map(str, result.batch.design.factorial.shape))
-    low, high = int(count.min()), int(count.max())
-    blocks = f"{counted(count.shape[2], 'block')} ({', '.join(spec.blocks)})" if spec.blocks else "no blocks"
-    sizes = f"{low:,}" if low == high else f"{low:,} to {high:,}"
+def _varying_within_clusters(layout: Layout, result: AnyResult) -> list[str]:
+    if isinstance(result, Result) or (cluster := result.means.solution.runs.cluster) is None:
+        return list(layout.table.split.factors) if layout.table.split else []
+    levels = result.means.solution.runs.levels
+    return list(compress(result.factorial.factors, (levels != levels[:, one_row_each(cluster)[cluster]]).any(axis=1)))
+
+
+def design_facts(layout: Layout, result: AnyResult) -> list[tuple[str, str]]:
+    spec, factorial = layout.table.spec, result.factorial
+    shape = "x".join(map(str, factorial.shape))
+    if len(spec.factors) > 6 and len(set(factorial.shape)) == 1:
+        shape = f"{factorial.shape[0]}^{len(spec.factors)}"
+    if isinstance(result, Result):
+        count = result.batch.cells.count
+        low, high, blocks = int(count.min()), int(count.max()), count.shape[2]
+        cells = f"{low:,} in each cell" if low == high else f"{low:,} to {high:,} in each cell"
+    else:
+        runs = result.means.solution.runs
+        tried = number_rows(map(pl.Series, runs.levels), np.zeros_like(runs.block)).max() + 1
+        blocks, cells = runs.block_mass.size, f"{tried:,} of the {factorial.arms:,} arms tried"
     arms = f"{shape} factorial" if len(spec.factors) > 1 else f"{shape} arms"
     units = counted(int(result.units[0]), "cluster" if spec.clusters else "unit")
-    facts = [("Design", f"{arms}, {units}, {blocks}, {sizes} in each cell")]
+    blocked = f"{counted(blocks, 'block')} ({', '.join(spec.blocks)})" if spec.blocks else "no blocks"
+    facts = [("Design", f"{arms}, {units}, {blocked}, {cells}")]
     if spec.clusters:
-        split = layout.table.split
+        within = _varying_within_clusters(layout, result)
         design = "cluster-randomized"
-        if split is not None:
-            kind = "repeated measures" if len(split.factors) == len(spec.factors) else "split plot"
-            design = f"{kind}, with {', '.join(split.factors)} varying within clusters"
+        if within:
+            kind = "repeated measures" if len(within) == len(spec.factors) else "split plot"
+            design = f"{kind}, with {', '.join(within)} varying within clusters"
         counts = f"{counted(int(result.rows[0]), 'row')} in {units} ({', '.join(spec.clusters)})"
         facts.append(("Clusters", f"{design}; {counts}" + ", which count equally" * (spec.average == "clusters")))
-    facts += [
-        (name, columns[0])
-        for name, columns in (("Weighted by", spec.weights), ("Frequency", spec.frequency))
-        if columns
-    ]
+    facts += [(name, own[0]) for name, own in (("Weighted by", spec.weights), ("Frequency", spec.frequency)) if own]
     if spec.covariates:
         used = adjusted_for(layout, result)
         names = ", ".join(name + " (dropped)" * (bool(used) and name not in used) for name in spec.covariates)
@@ -51,13 +65,15 @@ def design_facts(layout: Layout, result: Result) -> list[tuple[str, str]]:
             ("Weights", f"{factor}: " + ", ".join(f"{label(level)} {weight:g}" for level, weight in weights.items()))
         )
     inference = "small-sample t" if layout.options.small_sample else "large-sample normal"
+    if layout.options.estimand == "population":
+        inference += ", for the population that the units were sampled from"
     return [*facts, ("Method", f"{result.method} ({METHODS[result.method].explanation}), {inference}")]
 
 
-def describe(sheet: Sheet, layout: Layout, result: Result, warnings: bool = True) -> Sheet:
+def describe(sheet: Sheet, layout: Layout, result: AnyResult, warnings: bool = True) -> Sheet:
     """The sheet of a fit's effects, with its design above and its notes below."""
     notes = [note.text for note in layout.ledger.notes[0] if warnings or not note.warning]
     if len(layout.table.spec.factors) > 1 and layout.options.max_order != 1:
         notes.append("A two-factor interaction is half the difference in differences.")
-    compared = [fact for fact in sheet.facts if fact[0] == "Compared"]
+    compared = [fact for fact in sheet.facts if fact[0] in ("Compared", "Test")]
     return replace(sheet, facts=design_facts(layout, result) + compared, notes=notes)

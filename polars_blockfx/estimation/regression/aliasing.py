@@ -1,0 +1,90 @@
+"""Which combinations of the terms the design can tell apart.
+
+Orders are taken in turn. What an order cannot tell from the blocks, the covariates and the lower orders is taken to be
+zero, and what it cannot tell from its own other terms stays in the model but is not reported.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.estimation.linalg import COLLINEAR, inverse_root
+from polars_blockfx.estimation.regression.coding import Coding
+
+UNSEEN = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Aliasing:
+    basis: FloatArray  # (terms, rank), in which the Gram matrix is the identity
+    blind: FloatArray  # (terms, lost), changes of the coefficients that change no fitted value
+    blind_order: IntArray  # (lost,), the highest order that each changes
+    order: IntArray  # (terms,)
+
+    @classmethod
+    def of(cls, coding: Coding, gram: FloatArray, scale: float) -> "Aliasing":
+        """`gram` is of the terms' columns less the blocks and covariates, and `scale` the total weight."""
+        unit, order = coding.orthonormal(), coding.order
+        basis, blind, blind_order = unit[:, :0], [unit[:, :0]], []
+        for each in np.unique(order):
+            own = unit[:, order == each]
+            for _ in range(2):  # The second round removes the rounding error of the first.
+                own = own - basis @ (basis.T @ (gram @ own))
+            values, vectors = np.linalg.eigh(own.T @ gram @ own)
+            kept = values > COLLINEAR * scale
+            basis = np.hstack([basis, own @ vectors[:, kept] / np.sqrt(values[kept])])
+            blind.append(own @ vectors[:, ~kept])
+            blind_order += [each] * int((~kept).sum())
+        return cls(basis, np.hstack(blind), np.array(blind_order, dtype=np.int64), order)
+
+    def unseen(self, weights: FloatArray, written: FloatArray) -> FloatArray:
+        """How far combinations reach into what cannot be seen, at the orders that they are `written` in; (K, lost)."""
+        top = (self.order * (written != 0)).max(axis=1)
+        reach = weights @ self.blind * (self.blind_order <= top[:, None])
+        return np.asarray(reach * (np.abs(reach) > UNSEEN * np.abs(weights).max(axis=1, keepdims=True)))
+
+    def partner(self, term: int) -> FloatArray:
+        """A change of the coefficients that moves this term's, and no fitted value; shape (terms,)."""
+        own = self.blind[:, self.blind_order == self.order[term]]
+        own = own if np.abs(own[term]).max(initial=0) > UNSEEN else self.blind
+        change = own @ own[term]
+        return np.asarray(change * (np.abs(change) > UNSEEN * abs(change[term])))
+
+    def testable(self, weights: FloatArray) -> FloatArray:
+        """Independent combinations of these rows, as many as can be estimated."""
+        reach = self.unseen(weights, weights)
+        if not reach.any():
+            return np.eye(len(weights))
+        kept = inverse_root(reach @ reach.T, UNSEEN**2)[1]
+        return np.asarray(np.linalg.eigh(reach @ reach.T)[1][:, ~kept].T)
+
+
+def alias_chains(high: BoolArray) -> list[list[tuple[int, tuple[int, ...]]]]:
+    """For two-level factors, (factors, cells): the sets of short terms whose columns are equal but for sign."""
+    changes, basis = (high ^ high[:, :1]), []
+    for factor in range(len(high)):  # Elimination modulo 2 leaves a few runs that generate all the others.
+        if changes[factor].any():
+            basis.append(changes[:, changes[factor].argmax()].copy())
+            changes ^= basis[-1][:, None] & changes[factor]
+    if len(basis) == len(high):
+        return []
+    runs = np.array(basis).reshape(-1, len(high))
+    chains: dict[bytes, list[tuple[int, tuple[int, ...]]]] = {}
+    longest = 3 if len(high) <= 6 else 2
+    for term in (term for order in range(1, longest + 1) for term in combinations(range(len(high)), order)):
+        sign = -1 if (~high[term, 0]).sum() % 2 else 1
+        chains.setdefault((runs[:, term].sum(axis=1) % 2).tobytes(), []).append((sign, term))
+    return [chain for chain in chains.values() if len(chain) > 1 and len(chain[0][1]) < 3]
+
+
+def never_meet(levels: IntArray, shape: tuple[int, ...]) -> list[tuple[int, int, int, int]]:
+    """For each pair of factors with levels that share no cell: a factor, its level, the other, and its level."""
+    found = []
+    for one, other in combinations(range(len(shape)), 2):
+        met = np.bincount(levels[one] * shape[other] + levels[other], minlength=shape[one] * shape[other]) > 0
+        met = met.reshape(shape[one], shape[other])
+        apart = np.argwhere(~met & met.any(axis=0) & met.any(axis=1, keepdims=True))
+        found += [(one, int(first), other, int(second)) for first, second in apart[:1]]
+    return found

@@ -1,0 +1,109 @@
+"""A least-squares fit as `Means`, whose parameters are those of its `Coding`."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.estimation.regression import errors, sandwich
+from polars_blockfx.estimation.regression.coding import Coding
+from polars_blockfx.estimation.regression.errors import Errors, Strata
+from polars_blockfx.estimation.regression.solution import Runs, Solution, solve
+
+FEWEST_FOR_LENTH = 3
+
+
+class Source(Enum):
+    """Where the standard errors came from, or why there are none."""
+
+    ROWS = auto()
+    CLUSTERS = auto()
+    POOLED = auto()
+    STRATA = auto()
+    LENTH = auto()
+    SATURATED = auto()
+    UNBALANCED = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    solution: Solution
+    errors: Errors
+    source: Source
+    small_sample: bool
+
+    @property
+    def dof(self) -> FloatArray:
+        return (
+            self.errors.dofs[:1]
+            if self.source == Source.LENTH and isinstance(self.errors, Strata)
+            else np.array([self.solution.dof])
+        )
+
+    def take(self, chosen: BoolArray) -> "Model":
+        return self
+
+    def estimable(self, weights: FloatArray) -> BoolArray:
+        return np.asarray(~self.solution.aliasing.unseen(self._on_terms(weights), weights[:, 1:]).any(axis=1))
+
+    def testable(self, weights: FloatArray) -> FloatArray:
+        """Independent combinations of these contrasts, as many as can be estimated."""
+        return self.solution.aliasing.testable(weights[:, 1:]) @ weights
+
+    def estimate(self, weights: FloatArray) -> FloatArray:
+        values = (
+            self._on_columns(weights)[:, :-1] @ self.solution.fitted + self._on_mean(weights) * self.solution.centre
+        )
+        return np.where(self.estimable(weights), values, np.nan)[None]
+
+    def variance(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        factor = self._factor(weights)
+        variance = np.vecdot(factor, factor)
+        df = self.errors.df(self._on_columns(weights)) if self.small_sample else np.inf
+        return variance[None], ratio(variance**2, df)[None]
+
+    def covariance(self, weights: FloatArray) -> FloatArray:
+        factor = self._factor(weights)
+        return (factor @ factor.T)[None]
+
+    def joint_df(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
+        shape, size = self.errors.joint_df(self._on_columns(weights[0]))
+        return np.array([shape]), np.minimum(size, self.dof)
+
+    def _factor(self, weights: FloatArray) -> FloatArray:
+        own = self._on_columns(weights)
+        factor = own @ self.errors.factor
+        factor[np.vecdot(factor, factor) <= self.solution.resolution * np.vecdot(own, own)] = 0
+        return np.where((self.estimable(weights) & self.errors.has_variance(own))[:, None], factor, np.nan)
+
+    def _on_mean(self, weights: FloatArray) -> FloatArray:
+        # Weights such as thirds add to 1e-16, not 0, and the mean may be 1e9.
+        return np.asarray(weights[:, 0] * (np.abs(weights[:, 0]) > 1e-14 * np.abs(weights).sum(axis=1)))
+
+    def _on_terms(self, weights: FloatArray) -> FloatArray:
+        """The overall mean is the mean outcome less the terms' part in it."""
+        return np.asarray(weights[:, 1:] - self._on_mean(weights)[:, None] * self.solution.average)
+
+    def _on_columns(self, weights: FloatArray) -> FloatArray:
+        mean = self._on_mean(weights) / np.sqrt(self.solution.runs.mass.sum())
+        return np.column_stack([self._on_terms(weights) @ self.solution.to_terms, mean])
+
+
+def least_squares(runs: Runs, coding: Coding, pooled: bool, small_sample: bool) -> Model:
+    solution = solve(runs, coding)
+    found: Errors | None = None
+    if solution.dof < 0.5:
+        two_level = all(average.size == 2 for average in coding.averages) and runs.cluster is None
+        source = (
+            Source.LENTH if two_level and solution.aliasing.basis.shape[1] >= FEWEST_FOR_LENTH else Source.SATURATED
+        )
+        found = errors.lenth(solution) if source == Source.LENTH else None
+    elif pooled:
+        found = errors.pooled(solution)
+        source = Source.UNBALANCED if found is None else Source.STRATA if found.dofs.size > 1 else Source.POOLED
+    elif runs.cluster is None:
+        found, source = sandwich.by_rows(solution, small_sample), Source.ROWS
+    else:
+        found, source = sandwich.by_clusters(solution, runs.cluster, small_sample), Source.CLUSTERS
+    return Model(solution, found or Strata.single(len(solution.columns), 0.0, 0.0), source, small_sample)

@@ -1,0 +1,140 @@
+"""Robust covariances: HC2, or with clusters CR2, and Bell and McCaffrey's degrees of freedom.
+
+Both are sums over directions in the space of the rows: a row is one, and a cluster has its singular vectors. Each
+direction has a leverage h, by whose root of 1 - h its residual is divided.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio, sums_by
+from polars_blockfx.base.packed import trace_weights, unpack
+from polars_blockfx.estimation.linalg import root
+from polars_blockfx.estimation.regression.solution import Solution
+
+# A leverage this near 1 leaves no residual.
+SATURATED = 1 - 1e-8
+# Past this many multiplications, degrees of freedom come from a bound, which is low by at most the leverage.
+MOST_WORK = 3e9
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """J directions, each in one of G groups: a cluster, or the `copies` rows of a cell."""
+
+    reach: FloatArray  # (R, J), the orthonormal columns along each
+    on_block: FloatArray  # (J,), and its block's own column
+    on_mean: FloatArray  # (J,), and the overall mean's
+    stretch: FloatArray  # (J,), 1 / sqrt(1 - h), and 0 where there is no residual
+    residual: FloatArray  # (J,), stretched
+    group: IntArray | None  # (J,), if some have several
+    block: IntArray  # (G,)
+    copies: FloatArray  # (G,)
+    weight: FloatArray  # (G,), a typical row's
+    extra: FloatArray  # (R, R), for covariates that vary among a group's copies
+
+    @cached_property
+    def factor(self) -> FloatArray:
+        scores = self._by_group(np.vstack([self.reach, self.on_mean]) * self.residual)
+        return root(scores @ scores.T + np.pad(self.extra, (0, 1)))
+
+    def df(self, weights: FloatArray) -> FloatArray:
+        exact = len(weights) * self.reach.size * (len(self.reach) + 20) < MOST_WORK
+        step = max(2**22 // self.stretch.size, 1)
+        parts = (weights[at : at + step] for at in range(0, len(weights), step))
+        return np.concatenate(
+            [self._df(part[:, :-1] @ self.reach + part[:, -1:] * self.on_mean, exact) for part in parts]
+        )
+
+    def has_variance(self, weights: FloatArray) -> BoolArray:
+        """A cluster that the model must fit exactly, such as the only one in its arm, has no other to borrow from."""
+        if self.group is None:
+            return np.ones(len(weights), dtype=bool)
+        lost = self.stretch == 0
+        unknown = weights[:, :-1] @ self.reach[:, lost]
+        return np.asarray(np.vecdot(unknown, unknown) <= 1e-10 * np.vecdot(weights, weights))
+
+    def joint_df(self, weights: FloatArray) -> tuple[float, float]:
+        return float(1 / np.mean(1 / self.df(weights))), np.inf
+
+    def _df(self, along: FloatArray, exact: bool) -> FloatArray:
+        """The variance is a quadratic form in the errors, P, which has (trace P)^2 / trace P^2 degrees of freedom."""
+        stretched = along * self.stretch
+        own = self._by_group(along**2 * (self.stretch > 0)) * self.weight
+        if not exact:
+            spread = (own * self._by_group(stretched**2)) @ (self.weight * self.copies)
+        else:
+            spread = own**2 @ self.copies + [self._among_groups(each) for each in stretched]
+        return np.maximum(ratio((own @ self.copies) ** 2, spread, otherwise=np.inf), 1)
+
+    def _among_groups(self, stretched: FloatArray) -> float:
+        """The squares of P off its diagonal. Its entries there are products of the groups' fitted parts."""
+        scale = np.sqrt(self.weight)
+        fitted, own = self._by_group(self.reach * stretched) * scale, self._by_group(self.on_block * stretched) * scale
+        squares = (((fitted * self.copies) @ fitted.T) ** 2).sum()
+        squares += 2 * (sums_by(self.block, fitted * (own * self.copies)) ** 2).sum()
+        squares += (np.bincount(self.block, own**2 * self.copies) ** 2).sum()
+        return float(squares - ((fitted**2).sum(axis=0) + own**2) ** 2 @ self.copies)
+
+    def _by_group(self, values: FloatArray) -> FloatArray:
+        return values if self.group is None else sums_by(self.group, values)
+
+
+def by_rows(solution: Solution, small_sample: bool) -> Sandwich:
+    """With covariates, a cell's rows are given its mean leverage and its mean squared residual."""
+    runs, scale = solution.runs, np.sqrt(solution.runs.weight)
+    reach, on_block = solution.columns * scale, scale / np.sqrt(runs.block_mass[runs.block])
+    within = trace_weights(solution.within.T @ solution.within) @ runs.products * runs.weight / runs.count
+    stretch = _stretch(np.einsum("rc,rc->c", reach, reach) + on_block**2 + within, small_sample)
+    # A row that the model must fit exactly borrows the pooled variance.
+    borrowed = runs.mass * solution.squares.sum() / runs.mass.sum() * runs.count.sum() / solution.dof
+    squares = np.where(stretch > 0, solution.squares * stretch**2, borrowed)
+    extra = solution.within @ unpack(runs.products @ (runs.weight * squares / runs.count)) @ solution.within.T
+    on_mean = scale / np.sqrt(runs.mass.sum())
+    return Sandwich(
+        reach, on_block, on_mean, stretch, np.sqrt(squares), None, runs.block, runs.count, runs.weight, extra
+    )
+
+
+def by_clusters(solution: Solution, cluster: IntArray, small_sample: bool) -> Sandwich:
+    """A cluster lies in one block, or holds whole blocks, along whose columns it has no residual to correct."""
+    runs, scale = solution.runs, np.sqrt(solution.runs.mass)
+    count, mass = int(cluster.max()) + 1, np.bincount(cluster, runs.mass)
+    block = np.zeros(count, dtype=np.int64)
+    block[cluster] = runs.block
+    shared = (np.bincount(block, minlength=runs.block_mass.size) > 1)[runs.block]
+    on_block = shared * scale / np.sqrt(runs.block_mass[runs.block])
+    # Rows of the columns, the block's column and the residual. A few more stand for the variation within cells.
+    rows, owner = np.vstack([solution.columns * scale, on_block, solution.residual * scale]).T, cluster
+    if solution.covariate_rank:
+        change = np.vstack([solution.within, np.zeros_like(solution.line), solution.line])
+        size = np.sqrt(np.diagonal(unpack(runs.products @ runs.weight)))
+        products = unpack(sums_by(cluster, runs.products * runs.weight).T)
+        more = root(ratio(products, np.outer(size, size))) @ (change * size).T
+        rows = np.vstack([rows, more.reshape(-1, len(change))])
+        owner = np.append(cluster, np.repeat(np.arange(count), len(solution.line)))
+
+    order, sizes = np.argsort(owner, kind="stable"), np.bincount(owner)
+    starts, parts, groups = np.cumsum(sizes) - sizes, [], []
+    for length in np.unique(sizes):
+        members = np.flatnonzero(sizes == length)
+        own = rows[order[starts[members, None] + np.arange(length)]]
+        left, values, right = np.linalg.svd(own[..., :-1], full_matrices=False)
+        parts.append(
+            np.concatenate([right * values[..., None], left.mT @ own[..., -1:]], axis=-1).reshape(-1, rows.shape[1])
+        )
+        groups.append(np.repeat(members, values.shape[1]))
+    along, group = np.ascontiguousarray(np.concatenate(parts).T), np.concatenate(groups)
+    stretch = _stretch((along[:-1] ** 2).sum(axis=0), small_sample)
+    on_mean = along[-2] * np.sqrt(runs.block_mass[block[group]] / runs.mass.sum())
+    weight = np.bincount(cluster, runs.mass * runs.weight) / mass
+    none = np.zeros((len(along) - 2,) * 2)
+    return Sandwich(
+        along[:-2], along[-2], on_mean, stretch, along[-1] * stretch, group, block, np.ones(count), weight, none
+    )
+
+
+def _stretch(leverage: FloatArray, small_sample: bool) -> FloatArray:
+    return ratio(leverage < SATURATED, np.sqrt(np.maximum(1 - leverage * small_sample, 0)))
