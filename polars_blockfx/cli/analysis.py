@@ -13,11 +13,12 @@ import polars_blockfx as bfx
 from polars_blockfx.base.errors import gathering
 from polars_blockfx.base.progress import progress
 from polars_blockfx.cli import flags, reading
+from polars_blockfx.cli.command import Command
 from polars_blockfx.cli.output import Destination, check_output, write_bytes
 from polars_blockfx.report.display import effect_sheets
 
 
-@click.command()
+@click.command(cls=Command)
 @flags.together(flags.of(bfx.effects), flags.output, reading.options)
 def effects(**given: Any) -> None:
     """Estimate main effects and interactions. FILE may be stored moments.
@@ -37,7 +38,7 @@ def effects(**given: Any) -> None:
         _write_table(bfx.effects, file, destination, given)
 
 
-@click.command()
+@click.command(cls=Command)
 @flags.together(flags.of(bfx.compare), flags.output, reading.options)
 def compare(**given: Any) -> None:
     """Estimate the effects by every method that the data allows.
@@ -83,11 +84,11 @@ def _write_summary(file: bfx.File, destination: Destination, given: flags.Given)
     )
 
 
-@click.command()
+@click.command(cls=Command)
 @flags.of(bfx.html_report)
-@click.option("-o", "--output", required=True, metavar="PATH", help="The HTML file to write.")
+@click.option("-o", "--output", metavar="PATH", help="The HTML file to write. Required.")
 @reading.options
-def report(output: str, **given: Any) -> None:
+def report(output: str | None, **given: Any) -> None:
     """Write a self-contained HTML report on one outcome.
 
     \b
@@ -97,6 +98,8 @@ def report(output: str, **given: Any) -> None:
     """
     file = reading.take_file(given)
     flags.one_outcome(given)
+    if output is None:
+        raise click.UsageError("Name the file to write, such as -o report.html.")
     check_output(output, [file])
     if output != "-" and not output.lower().endswith((".html", ".htm")):
         raise bfx.BlockfxError(

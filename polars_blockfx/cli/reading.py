@@ -1,12 +1,23 @@
 """The flags that say how to read a file, each named after an argument of `File`."""
 
 import re
+import shlex
+import sys
+import textwrap
 from dataclasses import fields
+from pathlib import Path
 
 import click
 
-from polars_blockfx import File
+from polars_blockfx import BlockfxError, File, read_moments
+from polars_blockfx.base.errors import counted, gathering, listed
 from polars_blockfx.cli.flags import Given, choice, named_lists, names, together
+from polars_blockfx.cli.messages import say
+from polars_blockfx.files.formats import matching
+from polars_blockfx.files.reading import column_names
+from polars_blockfx.report.display import printable
+
+MOST_COLUMNS = 200
 
 
 def _conditions(context: click.Context, flag: click.Parameter, values: tuple[str, ...]) -> str | None:
@@ -85,4 +96,44 @@ def take_file(given: Given) -> File:
     )
     if file.derive:
         given.setdefault("factors", list(file.derive))
+    context = click.get_current_context()
+    if any(flag.name == "outcome" for flag in context.command.params) and not {"outcome", "factors"} & set(given):
+        _require_moments(file, context.command)
     return file
+
+
+def _holds_moments(path: Path) -> bool:
+    """Damaged ones count, so that the analysis says what is wrong with them."""
+    try:
+        with gathering():
+            read_moments(path)
+    except BlockfxError as error:
+        return "not a moments file" not in str(error)
+    return True
+
+
+def _require_moments(file: File, command: click.Command) -> None:
+    """Only stored moments know their columns. For a file of rows, list its own and the flags that name them."""
+    paths = [] if file.path == "-" else matching(file)
+    if paths and _holds_moments(paths[0]):
+        return
+    columns = column_names(file)
+    needed = {"--outcome Y": "the column that was measured", "--factors A,B": "the columns that were randomized"}
+    usual = {"--blocks A,B": "if units were randomized within these", "--covariates A,B": "to adjust for, if any"}
+    if command.name == "balance":
+        del needed["--outcome Y"]
+    say(
+        "error",
+        f"Say which columns to analyse; {file} has {counted(len(columns), 'column')}:",
+    )
+    shown = listed(('"' + name.replace('"', '""') + '"' if "," in name else name for name in columns), MOST_COLUMNS)
+    lines = [
+        textwrap.fill(printable(shown), 80, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False),
+        "\nName them with:",
+        *(f"  {flag:<18}{text}" for flag, text in (needed | usual).items()),
+        "\nFor example:",
+        printable(f"  blockfx {command.name} {shlex.quote(str(file.path))} {' '.join(needed)}"),
+        f"\nblockfx {command.name} --help lists every flag.",
+    ]
+    click.echo("\n".join(lines), err=True)
+    sys.exit(1)

@@ -10,6 +10,7 @@ import polars as pl
 
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import COLUMNS
+from polars_blockfx.base.errors import counted, listed
 from polars_blockfx.base.labels import label, named
 
 NOTHING = "-"
@@ -26,6 +27,7 @@ class Sheet:
     labels: int  # how many of the first columns are text; the rest are numbers
     facts: Sequence[tuple[str, str]] = ()
     notes: Sequence[str] = ()
+    after: Sequence["Sheet"] = ()  # further tables that belong with this one
 
 
 def printable(text: str) -> str:
@@ -35,7 +37,7 @@ def printable(text: str) -> str:
 
 def decimals_for(errors: Iterable[float | None]) -> int | None:
     """Enough to show the smallest standard error to three digits; None where significant digits serve better."""
-    smallest = min((error for error in errors if error), default=None)
+    smallest = min((error for error in errors if error and math.isfinite(error)), default=None)
     return None if smallest is None or not 1e-5 < smallest < 1e7 else max(2 - math.floor(math.log10(smallest)), 0)
 
 
@@ -53,23 +55,64 @@ def percent(confidence: float) -> str:
     return f"{100 * confidence:g}%"
 
 
-def _estimates(table: pl.DataFrame) -> list[list[str]]:
+def interval(low: float | None, high: float | None, decimals: int | None) -> str:
+    """An end that is infinite is open."""
+    if low is None or high is None:
+        return NOTHING
+    return f"{'(['[math.isfinite(low)]}{number(low, decimals)}, {number(high, decimals)}{')]'[math.isfinite(high)]}"
+
+
+def interval_name(options: Options) -> str:
+    kinds = ["one-sided"] * (options.alternative != "two-sided") + ["simultaneous"] * options.simultaneous
+    return f"{percent(options.confidence)} {' '.join(kinds) or 'interval'}"
+
+
+def scale_of(table: pl.DataFrame) -> str:
+    """Of an effects table, in words. A group may be named "scale" too, and comes before the outcome."""
+    own = table.columns[table.columns.index("outcome") :]
+    return (
+        str(table["scale"].drop_nulls().first() or "difference").replace("_", " ") if "scale" in own else "difference"
+    )
+
+
+def estimate_cells(table: pl.DataFrame) -> list[list[str]]:
     digits = decimals_for(table["std_error"])
     return [
-        [
-            number(estimate, digits),
-            number(error, digits),
-            NOTHING if low is None else f"[{number(low, digits)}, {number(high, digits)}]",
-        ]
+        [number(estimate, digits), number(error, digits), interval(low, high, digits)]
         for estimate, error, low, high in table["estimate", "std_error", "conf_low", "conf_high"].iter_rows()
     ]
 
 
 def _compared(table: pl.DataFrame) -> list[tuple[str, str]]:
     """Which level is compared with which. An interaction's contrast is made of its main effects'."""
-    pairs = dict(table["term", "contrast"].drop_nulls().iter_rows())
-    mains = [f"{term}: {contrast}" for term, contrast in pairs.items() if ") x (" not in contrast]
+    mains: dict[str, None] = {}
+    for term, contrast in table["term", "contrast"].drop_nulls().iter_rows():
+        if ") x (" in contrast:
+            continue
+        # The term "dose[high]" names its level already, and its factor has others.
+        for at in (found.start() for found in re.finditer(" vs ", contrast)):
+            if term.endswith(level := f"[{contrast[:at]}]"):
+                term, contrast = term.removesuffix(level), f"each level{contrast[at:]}"
+                break
+        mains[f"{term}: {contrast}"] = None
     return [("Compared", "; ".join(mains))] if mains else []
+
+
+def _units(table: pl.DataFrame) -> tuple[str, str]:
+    if "n_clusters" in table:
+        return "Units", f"{counted(table['n'][0], 'row')} in {counted(table['n_clusters'][0], 'cluster')}"
+    return "Units", f"{table['n'][0]:,}"
+
+
+def _gaps(table: pl.DataFrame) -> list[str]:
+    """Why some rows have no estimate."""
+    lacking = table.filter(pl.col("estimate").is_null())
+    if lacking.is_empty():
+        return []
+    if "reason" not in table:
+        return [f"The design cannot estimate {listed(lacking['term'].unique(maintain_order=True))}."]
+    reasons = lacking.group_by("reason", maintain_order=True).agg(pl.col("term").unique(maintain_order=True))
+    return [f"{listed(terms)}: {reason}" for reason, terms in reasons.iter_rows() if reason]
 
 
 def _tested(options: Options) -> list[tuple[str, str]]:
@@ -116,23 +159,23 @@ def effect_sheets(table: pl.DataFrame, given: Mapping[str, Any] | None) -> list[
             extra["adj. p"] = map(p_value, part["p_adjusted"])
         if comparing:
             extra["var. saved"] = map(lambda cut: NOTHING if cut is None else f"{cut:z.0%}", part["variance_reduction"])  # noqa: C417
-        columns = zip(part[labels].iter_rows(), _estimates(part), *extra.values(), strict=True)
+        columns = zip(part[labels].iter_rows(), estimate_cells(part), *extra.values(), strict=True)
         rows = [[*names, *estimates, *rest] for names, estimates, *rest in columns]
         facts = [
-            ("Units", f"{part['n'][0]:,}"),
+            _units(part),
             *([] if comparing else [("Method", part["method"][0])]),
             *_compared(part),
             *_tested(options),
         ]
-        level = "conf." if given is None else percent(options.confidence)
+        scale = scale_of(part)
         headers = [
             *labels,
-            "estimate",
+            "estimate" if scale == "difference" else scale,
             "std. err.",
-            f"{level} {'simultaneous' if options.simultaneous else 'interval'}",
+            "conf. interval" if given is None else interval_name(options),
             *extra,
         ]
-        sheets.append(Sheet(title, headers, rows, len(labels), facts))
+        sheets.append(Sheet(title, headers, rows, len(labels), facts, _gaps(part)))
     return sheets
 
 
@@ -142,7 +185,7 @@ def test_sheets(table: pl.DataFrame) -> list[Sheet]:
     for title, part in _sections(table):
         first = part.row(0, named=True)
         draws = f"{'all' if first['exact'] else 'a random'} {first['draws']:,} assignments"
-        facts = [("Units", f"{first['n']:,}"), ("Method", first["method"]), ("Test", draws), *_compared(part)]
+        facts = [_units(part), ("Method", first["method"]), ("Test", draws), *_compared(part)]
         values = part["term", "estimate", "statistic", "p_value"].iter_rows()
         rows = [[term, number(estimate), number(statistic, 2), p_value(p)] for term, estimate, statistic, p in values]
         sheets.append(Sheet(title, ["term", "estimate", "statistic", "p"], rows, 1, facts))
@@ -159,12 +202,22 @@ def balance_sheet(table: pl.DataFrame) -> Sheet:
     )
 
 
+def f_test_sheet(table: pl.DataFrame, title: str) -> Sheet:
+    """For `Fit.anova` and `heterogeneity`."""
+    values = table["term", "f_statistic", "df_num", "df_den", "p_value"].iter_rows()
+    rows = [
+        [term, number(f, 2), number(top, 0), number(bottom, 1).removesuffix(".0"), p_value(p)]
+        for term, f, top, bottom, p in values
+    ]
+    return Sheet(title, ["term", "F", "df", "error df", "p"], rows, 1)
+
+
 def arm_sheet(table: pl.DataFrame, factors: int, confidence: float) -> Sheet:
     """For `Fit.arm_means`, whose own columns are known by position."""
     own = pl.DataFrame(dict(zip(ARM_COLUMNS, table.get_columns()[factors:], strict=True)))
     rows = [
         [*map(label, row[:factors]), f"{n:,}", *rest]
-        for row, n, rest in zip(table.iter_rows(), own["n"], _estimates(own), strict=True)
+        for row, n, rest in zip(table.iter_rows(), own["n"], estimate_cells(own), strict=True)
     ]
     headers = [*table.columns[:factors], "units", "mean", "std. err.", f"{percent(confidence)} interval"]
     return Sheet("Arm means", headers, rows, factors)

@@ -34,7 +34,8 @@ def html_table(sheet: Sheet) -> str:
 def html(sheet: Sheet) -> str:
     facts = "".join(f"<br>{escape(name)}: {escape(text)}" for name, text in sheet.facts)
     notes = "".join(f"<li>{escape(note)}</li>" for note in sheet.notes)
-    return f"<div><p><strong>{escape(sheet.title)}</strong>{facts}</p>\n{html_table(sheet)}\n<ul>{notes}</ul></div>"
+    own = f"<div><p><strong>{escape(sheet.title)}</strong>{facts}</p>\n{html_table(sheet)}\n<ul>{notes}</ul></div>"
+    return "\n".join([own, *map(html, sheet.after)])
 
 
 def markdown(sheet: Sheet) -> str:
@@ -48,7 +49,8 @@ def markdown(sheet: Sheet) -> str:
     ]
     facts = [f"- {name}: {text(fact)}" for name, fact in sheet.facts]
     notes = [f"- {text(note)}" for note in sheet.notes]
-    return "\n\n".join("\n".join(lines) for lines in ([f"**{text(sheet.title)}**"], facts, rows, notes) if lines) + "\n"
+    own = "\n\n".join("\n".join(lines) for lines in ([f"**{text(sheet.title)}**"], facts, rows, notes) if lines) + "\n"
+    return "\n".join([own, *map(markdown, sheet.after)])
 
 
 def latex(sheet: Sheet) -> str:
@@ -74,4 +76,4 @@ def latex(sheet: Sheet) -> str:
         rf"\par\smallskip{{\footnotesize {text(' '.join(sheet.notes))}\par}}",
         r"\end{table}",
     ]
-    return "\n".join(lines) + "\n"
+    return "\n".join(["\n".join(lines) + "\n", *map(latex, sheet.after)])

@@ -7,12 +7,16 @@ import numpy as np
 import polars as pl
 
 from polars_blockfx.aggregation.table import Feature
+from polars_blockfx.analysis.anova import anova_table
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.results import AnyResult, Result
-from polars_blockfx.base.errors import counted
+from polars_blockfx.base.errors import counted, gathering
 from polars_blockfx.base.labels import label, number_rows, one_row_each
 from polars_blockfx.estimation.methods import METHODS
-from polars_blockfx.report.display import Sheet
+from polars_blockfx.report.display import Sheet, f_test_sheet
+
+# These explain the gaps in a table, so they stand under it even where they were issued as warnings.
+BESIDE_TABLE = (None, "not estimable", "no standard errors")
 
 
 def used_features(layout: Layout, result: AnyResult) -> list[Feature]:
@@ -23,7 +27,7 @@ def adjusted_for(layout: Layout, result: AnyResult) -> list[str]:
     return list(dict.fromkeys(feature.covariate for feature in used_features(layout, result)))
 
 
-def _varying_within_clusters(layout: Layout, result: AnyResult) -> list[str]:
+def varying_within_clusters(layout: Layout, result: AnyResult) -> list[str]:
     if isinstance(result, Result) or (cluster := result.means.solution.runs.cluster) is None:
         return list(layout.table.split.factors) if layout.table.split else []
     levels = result.means.solution.runs.levels
@@ -48,7 +52,7 @@ def design_facts(layout: Layout, result: AnyResult) -> list[tuple[str, str]]:
     blocked = f"{counted(blocks, 'block')} ({', '.join(spec.blocks)})" if spec.blocks else "no blocks"
     facts = [("Design", f"{arms}, {units}, {blocked}, {cells}")]
     if spec.clusters:
-        within = _varying_within_clusters(layout, result)
+        within = varying_within_clusters(layout, result)
         design = "cluster-randomized"
         if within:
             kind = "repeated measures" if len(within) == len(spec.factors) else "split plot"
@@ -72,8 +76,13 @@ def design_facts(layout: Layout, result: AnyResult) -> list[tuple[str, str]]:
 
 def describe(sheet: Sheet, layout: Layout, result: AnyResult, warnings: bool = True) -> Sheet:
     """The sheet of a fit's effects, with its design above and its notes below."""
-    notes = [note.text for note in layout.ledger.notes[0] if warnings or not note.warning]
+    notes = [note.text for note in layout.ledger.notes[0] if warnings or note.warning in BESIDE_TABLE]
     if len(layout.table.spec.factors) > 1 and layout.options.max_order != 1:
         notes.append("A two-factor interaction is half the difference in differences.")
     compared = [fact for fact in sheet.facts if fact[0] in ("Compared", "Test")]
-    return replace(sheet, facts=design_facts(layout, result) + compared, notes=notes)
+    after = []
+    if layout.options.variance == "pooled":
+        with gathering() as untested:
+            table = anova_table(result, result.factorial.terms(layout.options), layout.options)
+        after = [replace(f_test_sheet(table, "Analysis of variance"), notes=untested)]
+    return replace(sheet, facts=design_facts(layout, result) + compared, notes=notes, after=after)

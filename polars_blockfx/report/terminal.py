@@ -20,7 +20,8 @@ def as_text(sheet: Sheet, width: int = 80) -> str:
     parts += [_wrapped(text, width, name.ljust(indent)) for name, text in sheet.facts]
     if sheet.headers:
         parts += [""] * bool(parts) + [_table(sheet, width)] + [""] * bool(sheet.notes)
-    return "\n".join(parts + [_wrapped(note, width, "- ") for note in sheet.notes])
+    parts += [_wrapped(note, width, "- ") for note in sheet.notes]
+    return "\n\n".join(["\n".join(parts), *(as_text(each, width) for each in sheet.after)])
 
 
 def _wrapped(text: str, width: int, lead: str) -> str:

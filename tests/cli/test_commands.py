@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import shlex
 import shutil
 import subprocess
@@ -11,6 +12,8 @@ import polars as pl
 import pytest
 
 import polars_blockfx as bfx
+from polars_blockfx.cli.main import main
+from polars_blockfx.estimation.methods import METHODS
 from tests.support import TRIAL, TRIAL_COLUMNS, assert_same, real_data
 
 FRAME = pl.read_csv(TRIAL)
@@ -102,7 +105,7 @@ def test_tables_fit_80_columns_with_their_numbers_whole(blockfx, monkeypatch, co
         (f"effects t.csv {FLAGS} --where 'site > 3'", "Cannot use the condition"),
         ("effects t.csv --outcome site --factors drug", "Recode it as numbers"),
         ("effects t.csv --outcome pressure", "such as --factors a,b"),
-        ("effects t.csv", "not a moments file"),
+        ("effects tt.csv", "Did you mean 't.csv'"),
         (f"effects t.csv {FLAGS} --derive a=b", "--arm-column arm and --derive a=A,AB"),
         (f"effects t.csv {FLAGS} -o ./t.csv", "also an input"),
         (f"effects t.csv {FLAGS} -o nowhere/x.csv", "folder does not exist"),
@@ -122,6 +125,58 @@ def test_a_refusal_is_one_line_and_exit_code_1(blockfx, line, message):
     assert len(result.stderr.splitlines()) == 1
     assert pl.Series([result.stderr]).str.contains(message).all(), result.stderr
     assert Path("t.csv").read_bytes() == TRIAL.read_bytes()
+
+
+@pytest.mark.parametrize("line", ["effects t.csv", "compare -", "balance t.csv", "test parts", "report t.csv"])
+def test_a_file_alone_gets_its_columns_and_the_flags_needed(blockfx, line):
+    Path("parts").mkdir()
+    FRAME.write_parquet("parts/one.parquet")
+    result = blockfx(line, code=1, stdin=TRIAL.read_bytes())
+    assert result.stdout == ""
+    assert ", ".join(FRAME.columns) in " ".join(result.stderr.split())
+    assert "--factors A,B" in result.stderr
+    assert ("--outcome Y" in result.stderr) == (not line.startswith("balance"))
+
+
+@pytest.mark.parametrize("name", ["effects", "compare", "report"])
+def test_help_has_headings_every_flag_and_a_line_for_each_method(blockfx, name):
+    text = blockfx(f"{name} --help").stdout
+    sections = dict(re.findall(r"^(\w[^\n]*):\n((?:  .*\n)+)", text, re.MULTILINE))
+    assert "--blocks" in sections["Columns"]
+    assert "--where" in sections["Reading the file"]
+    assert all(f" {flag.opts[-1]}" in text for flag in main.commands[name].params if flag.name != "file")
+    methods = " ".join(sections["Methods"].split())
+    assert all(f"{key} {method.explanation}" in methods for key, method in METHODS.items())
+    assert ("auto" in methods) == (name != "compare")
+
+
+def test_a_summary_of_least_squares_has_the_classical_table_and_explains_its_gaps(blockfx):
+    from statsmodels.formula.api import ols
+    from statsmodels.stats.anova import anova_lm
+
+    rows = FRAME.group_by("site", "drug", "diet", maintain_order=True).head(5)
+    rows.write_csv("even.csv")
+    flags = "--outcome pressure --factors drug,diet --blocks site --method ols --variance pooled"
+    shown = blockfx(f"effects even.csv {flags}").stdout.split("Analysis of variance")[1]
+    expected = anova_lm(ols("pressure ~ site + drug * diet", rows.to_pandas()).fit())
+    for term in ("drug", "diet", "drug:diet"):
+        assert f"{term} {expected['F'][term]:.2f} 1 {expected['df']['Residual']:.0f}" in " ".join(shown.split())
+
+    halves = rows.with_columns(site=(pl.col("drug") == "active") == (pl.col("diet") == "no"))
+    halves.write_csv("halves.csv")
+    assert "drug:diet is confounded with the blocks" in blockfx(f"effects halves.csv {flags}").stdout
+    grouped = f"effects halves.csv {flags} --outcome age"
+    assert "cannot estimate drug:diet" in blockfx(grouped).stdout
+    assert "drug:diet: This term is confounded" in blockfx(f"{grouped} --on-error null").stdout
+
+
+def test_tables_count_clusters_and_leave_one_sided_intervals_open(blockfx):
+    FRAME.with_columns(ward=pl.col("patient") % 3).write_csv("wards.csv")
+    flags = "--outcome pressure --factors drug --clusters site,drug,ward --alternative less"
+    text = blockfx(f"compare wards.csv {flags}").stdout
+    assert f"240 rows in {FRAME.select('site', 'drug', pl.col('patient') % 3).n_unique()} clusters" in text
+    assert "95% one-sided" in text
+    assert "(-inf, " in text
 
 
 def test_wrong_usage_is_exit_code_2(blockfx):

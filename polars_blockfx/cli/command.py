@@ -1,0 +1,59 @@
+"""A command whose help has headings, and which remembers how it was typed."""
+
+import re
+import shlex
+from dataclasses import fields
+
+import click
+
+import polars_blockfx as bfx
+
+DECLARED = vars(bfx.effects)["arguments"]
+HEADINGS = {
+    "Columns": {"outcome", "per", "event", "horizon", "measure", "uptake", "id"}
+    | {name for name, declared in DECLARED.items() if declared.noun},
+    "What is estimated": {"levels", "level_weights", "max_order", "average", "estimand", "incomplete_blocks"},
+    "How it is estimated": {"method", "methods", "variance", "small_sample", "on_error"},
+    "Intervals and tests": {"confidence", "alternative", "null", "sequential"}
+    | {"p_adjust", "p_adjust_over", "simultaneous"},
+    "Options": set(),
+    "Reading the file": {field.name for field in fields(bfx.File)},
+    "Output": {"format", "output", "title"},
+}
+TYPED = "blockfx.typed"
+
+
+class Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[TYPED] = " ".join(["blockfx", str(self.name), *map(_quoted, args)])
+        return super().parse_args(ctx, args)
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {heading: [] for heading in HEADINGS}
+        for flag in self.params:
+            if isinstance(flag, click.Option) and (record := flag.get_help_record(ctx)):
+                groups[next((each for each, own in HEADINGS.items() if flag.name in own), "Options")].append(record)
+        for heading, records in groups.items():
+            if records:
+                with formatter.section(heading):
+                    formatter.write_dl(records)
+            if "method" in HEADINGS[heading] and {"method", "methods"} & {flag.name for flag in self.params}:
+                with formatter.section("Methods"):
+                    formatter.write_dl(self._methods())
+        formatter.write_paragraph()
+        formatter.write_text("-h or --help shows this message.")
+
+    def _methods(self) -> list[tuple[str, str]]:
+        """The declaration explains each choice in a sentence that opens with its name in quotes."""
+        found = re.findall(r'"(\w+)":? (.*?)\.(?= "|$)', DECLARED["method"].help)
+        chooses = any(flag.name == "method" for flag in self.params)
+        return [(name, text) for name, text in found if chooses or name != "auto"]
+
+
+def typed() -> str:
+    """The command line that is running, as a POSIX shell would take it."""
+    return str(click.get_current_context().meta[TYPED])
+
+
+def _quoted(word: str) -> str:
+    return f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word)
