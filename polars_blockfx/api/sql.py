@@ -1,14 +1,25 @@
-"""The estimators as a DuckDB table function."""
+"""The estimators as a DuckDB table function.
+
+It calls Python twice. As the statement is bound, `_write` gives the query that aggregates; as it runs, `_finish` turns
+that query's one row into effects.
+"""
 
 import uuid
+from collections.abc import Mapping
+from dataclasses import replace
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from polars_blockfx.aggregation.outcomes import Ratio
+from polars_blockfx.aggregation.spec import Request, Spec
 from polars_blockfx.aggregation.stored import macro_output
+from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import COLUMNS, effects_table
+from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.api.arguments import EffectsArguments
 from polars_blockfx.base.declared import declarations
 from polars_blockfx.base.errors import BlockfxError, no_rows
@@ -18,26 +29,39 @@ if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
 
 SQL_TYPES = {pl.String: "VARCHAR", pl.Float64: "DOUBLE", pl.Int64: "BIGINT"}
-# Callers may rely on the positions of the released options, so new ones follow them.
-RELEASED = ("method", "small_sample", "levels", "level_weights", "max_order", "incomplete_blocks", "confidence")
+# The parameters that follow `factors`. Callers may rely on their positions, so this only ever grows at its end.
+POSITIONS = (
+    *("blocks", "covariates", "method", "small_sample", "levels", "level_weights", "max_order", "incomplete_blocks"),
+    *("confidence", "estimand", "simultaneous", "clusters", "weights", "frequency", "per", "average"),
+    *("variance", "alternative", "null", "sequential"),
+)
 # These would add columns, or need several groups.
-NOT_IN_SQL = ("p_adjust", "p_adjust_over", "on_error", "average")
-CASTS = {str: "::VARCHAR", bool: "::BOOLEAN", float: "::DOUBLE"}
+NOT_IN_SQL = ("p_adjust", "p_adjust_over", "on_error")
+# DuckDB 1 may garble a Boolean within a struct, so each travels as a number.
+CASTS = {str: "::VARCHAR", bool: "::BOOLEAN::TINYINT", float: "::DOUBLE"}
+# The parameters that name columns, and those of them that `blockfx_moments` lacks.
+BEYOND_MOMENTS = ("clusters", "weights", "frequency", "per")
+ROLES = ("factors", "blocks", "covariates", *BEYOND_MOMENTS)
 
 
-def _effects_macro(finish: str) -> str:
-    declared = declarations(Options)
-    names = dict.fromkeys([*RELEASED, *(name for name in declared if name in EffectsArguments.__annotations__)])
-    defaults = {name: declared[name].default for name in names if name not in NOT_IN_SQL}
+def _effects_macro(write: str, finish: str) -> str:
+    declared = {name: each.default for name, each in declarations(Options).items()}
+    taken = [name for name in declared if name in EffectsArguments.__annotations__ and name not in NOT_IN_SQL]
+    defaults = {name: declared.get(name) for name in (*POSITIONS, *taken)}
     parameters = (f'"{name}" := {"NULL" if value is None else repr(value)}' for name, value in defaults.items())
-    options = (f'"{name}" := "{name}"{CASTS.get(type(value), "")}' for name, value in defaults.items())
+    options = (f'"{name}" := "{name}"{CASTS.get(type(declared[name]), "")}' for name in taken)
+    # What shapes the query must be constant. The options need not be, so the query cannot depend on the method.
+    roles = (f'"{role}" := coalesce(_blockfx_list("{role}"), [NULL])' for role in ROLES)
+    shape = f"""struct_pack(
+        "source" := source::VARCHAR, "table" := _blockfx_table(source), "outcome" := outcome::VARCHAR,
+        "average" := average::VARCHAR, {", ".join(roles)}
+    )"""
     return f"""
-        CREATE OR REPLACE TEMP MACRO blockfx_effects(
-            source, outcome, factors, blocks := NULL, covariates := NULL, {", ".join(parameters)}
-        ) AS TABLE
+        CREATE OR REPLACE TEMP MACRO blockfx_effects(source, outcome, factors, {", ".join(parameters)}) AS TABLE
         WITH _blockfx_result AS MATERIALIZED (
-            SELECT {finish}(struct_pack("cells" := list(_blockfx_cell), {", ".join(options)})) AS effects
-            FROM blockfx_moments(source, outcome, factors, blocks := blocks, covariates := covariates) AS _blockfx_cell
+            SELECT {finish}(struct_pack("found" := _blockfx_found, "shape" := {shape}, {", ".join(options)})) AS effects
+            FROM query({write}({shape})) AS _blockfx_found
+            WHERE coalesce(_blockfx_ols = (encode(method::VARCHAR) IS NOT DISTINCT FROM 'ols'::BLOB)::INT, true)
         )
         SELECT unnest(effects, recursive := true) FROM _blockfx_result
     """
@@ -53,32 +77,101 @@ def register(connection: "DuckDBPyConnection") -> None:
     if not isinstance(connection, duckdb.DuckDBPyConnection):
         raise BlockfxError(f"register takes a connection from duckdb.connect(), not a {type(connection).__name__}.")
     # Functions are shared by every connection to a database, and go when theirs closes; so each has its own.
-    name = f"_blockfx_finish_{uuid.uuid4().hex}"
+    write, finish = (f"_blockfx_{job}_{uuid.uuid4().hex}" for job in ("write", "finish"))
     fields = ", ".join(f'"{column}" {SQL_TYPES[dtype]}' for column, dtype in COLUMNS.items())
     settings: dict[str, Any] = {"type": "arrow", "null_handling": "special"}
     connection.execute(macros())
-    connection.create_function(name, _finish, None, connection.sqltype(f"STRUCT({fields})[]"), **settings)
-    connection.execute(_effects_macro(name))
+    connection.create_function(write, _write, None, connection.sqltype("VARCHAR"), **settings)
+    connection.create_function(finish, _finish, None, connection.sqltype(f"STRUCT({fields})[]"), **settings)
+    connection.execute(_effects_macro(write, finish))
+
+
+def _spec(shape: Mapping[str, Any], method: str | None = None) -> Spec:
+    if None in (shape["source"], shape["outcome"]) or not shape["factors"]:
+        raise BlockfxError("Give a table, an outcome and a list of factors, such as ('trial', 'y', ['a', 'b']).")
+    # DuckDB takes names that differ in the case of ASCII letters for one column, so each gets its first spelling.
+    spellings = {shape["outcome"].encode().lower(): shape["outcome"]}
+    given: dict[str, Any] = {}
+    for role in ROLES:
+        if None in shape[role]:
+            raise BlockfxError(f"{role} takes a column's name or a list of names, none of them NULL.")
+        given[role] = [spellings.setdefault(name.encode().lower(), name) for name in shape[role]]
+    if len(per := given.pop("per")) > 1:
+        raise BlockfxError(f"per takes one column, the denominator; got {per}.")
+    outcome = Ratio(shape["outcome"], *per) if per else shape["outcome"]
+    return Request.of(outcome, **given, average=shape["average"], method=method).by_name()
+
+
+def _write(calls: Any) -> Any:
+    import pyarrow as pa
+
+    return pa.array([_query(shape) for shape in calls.to_pylist()])
+
+
+def _query(shape: Mapping[str, Any]) -> str:
+    """One row; or, where least squares needs other cells, one for it and one for the rest. DuckDB runs only one."""
+    from polars_blockfx.aggregation.one_query.query import literal, query
+
+    spec = _spec(shape)
+    if not any(shape[role] for role in BEYOND_MOMENTS):
+        names = spec.factors, spec.blocks, spec.covariates
+        roles = (f"[{', '.join(map(literal, each))}]::VARCHAR[]" for each in names)
+        moments = "blockfx_moments({}, {}, {}, blocks := {}, covariates := {})"
+        cells = moments.format(literal(shape["source"]), literal(shape["outcome"]), *roles)
+        return f"SELECT NULL::INTEGER AS _blockfx_ols, list(cell) AS cells FROM {cells} AS cell"
+    if spec.derived or not spec.totals:
+        return f"SELECT NULL::INTEGER AS _blockfx_ols, answer FROM ({query(shape['table'], spec)}) AS answer"
+    return " UNION ALL BY NAME ".join(
+        f"SELECT {ols:d} AS _blockfx_ols, {name} FROM ({query(shape['table'], replace(spec, regression=ols))}) AS {name}"
+        for ols, name in ((False, "answer"), (True, "answer_for_ols"))
+    )
 
 
 def _finish(calls: Any) -> Any:
-    """Arrow in, Arrow out: for each call its cell moments and options, and its effects."""
+    """Arrow in, Arrow out: for each call what its query found and its options, and its effects."""
+    tables = []
+    for call in calls:
+        given = {name: call[name].as_py() for name in call if name != "found"}
+        shape = given.pop("shape")
+        options = _options(given)
+        spec = _spec(shape, options.method)
+        check_combination(spec, options)
+        effects = effects_table(Layout(_cell_table(call["found"], spec), options), comparing=False)
+        tables.append(effects.select(*COLUMNS))
+    return pl.Series([table.to_struct() for table in tables]).to_arrow()
+
+
+def _options(given: dict[str, Any]) -> Options:
+    for name, value in given.items():
+        if isinstance(value, Decimal):
+            given[name] = float(value)
+        elif value is not None and isinstance(declarations(Options)[name].default, bool):
+            given[name] = bool(value)
+    weights = given["level_weights"] or {}
+    given["level_weights"] = {
+        name: {level: float(w) for level, w in dict(own).items()} for name, own in weights.items()
+    }
+    return Options.of(given)
+
+
+def _cell_table(found: Any, spec: Spec) -> CellTable:
+    from polars_blockfx.aggregation.one_query.answer import read
+
+    if "cells" not in list(found):
+        answer = found["answer_for_ols" if found["_blockfx_ols"].as_py() else "answer"]
+        return read(spec, answer["types"].as_py(), _frame(answer.get("sums")), _frame(answer["parts"]))
+    if (cells := _frame(found["cells"])) is None:
+        raise no_rows()
+    return replace(macro_output.read(cells), spec=spec)
+
+
+def _frame(structs: Any) -> pl.DataFrame | None:
     import pyarrow as pa
 
     from polars_blockfx.aggregation.engines.arrow import from_database
 
-    tables = []
-    for call in calls:
-        given = {name: call[name].as_py() for name in call if name != "cells"}
-        weights = given["level_weights"] or {}
-        given["level_weights"] = {
-            name: {level: float(w) for level, w in dict(own).items()} for name, own in weights.items()
-        }
-        options = Options.of(given)
-        if not call["cells"].is_valid:
-            raise no_rows()
-        cells = pa.Table.from_struct_array(call["cells"].values)
-        if any(pa.types.is_interval(field.type) for field in cells.flatten().schema):
-            raise BlockfxError("A factor or block is an INTERVAL, which cannot be a label here. Cast it to text.")
-        tables.append(effects_table(Layout(macro_output.read(from_database(cells)), options), comparing=False))
-    return pl.Series([table.to_struct() for table in tables]).to_arrow()
+    if structs is None or not structs.is_valid:
+        return None
+    if any(pa.types.is_interval(field.type) for field in pa.Table.from_struct_array(structs.values).flatten().schema):
+        raise BlockfxError("A factor, block or cluster is an INTERVAL, which cannot be a label here. Cast it to text.")
+    return from_database(pa.table({"rows": structs.values}))["rows"].struct.unnest()

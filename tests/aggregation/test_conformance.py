@@ -11,6 +11,7 @@ import pytest
 import polars_blockfx as bfx
 from polars_blockfx.aggregation import batches, centring, planning
 from tests.reference_totals import schools, split_plot
+from tests.sql_calls import effects_in_sql
 from tests.support import ERROR_AT_COLLECT, assert_same, assert_within_standard_errors, connect, experiment
 
 ROW = pl.int_range(pl.len())
@@ -128,11 +129,7 @@ def by_sql(frame, columns):
     bfx.register(connection)
     connection.register("t", frame.to_arrow())
     methods = bfx.compare(frame, **columns)["method"].unique(maintain_order=True)
-    query = (
-        "FROM blockfx_effects('t', $outcome, $factors, blocks := $blocks, covariates := $covariates, method := $method)"
-    )
-    given = {"blocks": None, "covariates": None} | columns
-    return pl.concat(connection.sql(query, params=given | {"method": method}).pl() for method in methods)
+    return pl.concat(effects_in_sql(connection, **columns, method=method) for method in methods)
 
 
 def by_parquet_in_duckdb(frame, columns):
@@ -217,8 +214,6 @@ def check(case, table):
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("engine", ENGINES)
 def test_engines_agree(engine, case):
-    if engine == "registered sql" and case not in cases():
-        pytest.skip("blockfx_effects does not take these roles")
     check(CASES[case], ENGINES[engine](CASES[case].frame, CASES[case].columns))
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import polars_blockfx as bfx
 from tests.aggregation.test_conformance import as_spark
+from tests.sql_calls import effects_in_sql
 from tests.support import assert_same, connect, experiment
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_blockfx.BlockfxWarning")
@@ -24,6 +25,8 @@ FRAME = DATA.frame.select(
     Kind=pl.Series(["k", "K", None]).gather(pl.select(pl.int_range(DATA.y.size) % 3).to_series()),
     Seen=pl.from_epoch(ROW * 9973 % 1000 * 3600).dt.replace_time_zone("UTC"),
     x0="x0",
+    Id=pl.Series(["u", "U", "ú"]).gather(pl.select(pl.int_range(DATA.y.size) % 3).to_series()),
+    Load=1 + ROW % 4 / 3,
 )
 DESIGNS = [["Dose", "Case"], ["When", "Flag"]]
 COVARIATES = ["Kind", "Seen", "x0"]
@@ -55,7 +58,7 @@ def garbles_booleans(setting):
 def session(setting=None, collation=""):
     connection = connect()
     connection.from_arrow(FRAME.to_arrow()).create("plain")
-    texts = ", ".join(f'"{name}" {collation} AS "{name}"' for name in ("Dose", "Case", "Site", "Kind"))
+    texts = ", ".join(f'"{name}" {collation} AS "{name}"' for name in ("Dose", "Case", "Site", "Kind", "Id"))
     connection.execute(f"CREATE TABLE t AS SELECT * REPLACE ({texts}) FROM plain")
     if setting:
         connection.execute(f"SET {setting}")
@@ -84,6 +87,17 @@ def check_registered(connection, factors):
     assert_same(pl.DataFrame(rows, expected.schema, orient="row"), expected, 1e-7)
 
 
+def check_clusters(connection, factors):
+    """Clusters that DuckDB adds up, and a split plot, whose parts it hands over."""
+    for more in (
+        {"clusters": ["Site", "Id", *factors], "covariates": ["Kind", "Seen"], "average": "clusters"},
+        {"clusters": ["Site", factors[0]]},
+    ):
+        columns = {"outcome": "Y", "factors": factors, "blocks": "Site", "weights": "Load", "method": "adj"} | more
+        table = effects_in_sql(connection, **columns)
+        assert_same(table, bfx.effects(FRAME, **columns).select(table.columns), 1e-7)
+
+
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_no_duckdb_setting_changes_an_answer(setting):
     connection = session(setting)
@@ -96,8 +110,15 @@ def test_no_duckdb_setting_changes_an_answer(setting):
 def test_no_duckdb_setting_changes_the_registered_function(setting):
     connection = session(setting)
     check_registered(connection, DESIGNS[0])
+    check_clusters(connection, DESIGNS[0])
     with pytest.raises(duckdb.Error, match="garbles") if garbles_booleans(setting) else nullcontext():
         check_registered(connection, DESIGNS[1])
+
+
+def test_booleans_and_instants_label_clusters_under_arrows_lossless_types():
+    setting = "arrow_lossless_conversion = true; SET TimeZone = 'America/New_York'"
+    with pytest.raises(duckdb.Error, match="garbles") if garbles_booleans(setting) else nullcontext():
+        check_clusters(session(setting), DESIGNS[1])
 
 
 @pytest.mark.parametrize("collation", ["NOCASE", "NOACCENT"])
@@ -105,6 +126,7 @@ def test_a_collation_does_not_merge_labels(collation):
     connection = session(collation=f"COLLATE {collation}")
     check(connection, DESIGNS[0])
     check_registered(connection, DESIGNS[0])
+    check_clusters(connection, DESIGNS[0])
 
 
 def test_a_seed_assigns_a_table_alike_when_duckdb_need_not_keep_its_order():

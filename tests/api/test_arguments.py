@@ -43,7 +43,7 @@ def test_every_option_reaches_the_twin_the_command_and_sql():
     options = set(declarations(Options)) - {"methods"}
     assert options <= set(inspect.signature(bfx.effects).parameters)
     assert options <= {flag.name for flag in main.commands["effects"].params}
-    assert options - set(in_sql) == {"p_adjust", "p_adjust_over", "on_error", "average"}
+    assert options - set(in_sql) == {"p_adjust", "p_adjust_over", "on_error"}
 
 
 @pytest.mark.parametrize("lazy", [False, True])

@@ -5,7 +5,7 @@ by which values are missing, and these parts are expanded to indicators and pool
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -13,8 +13,8 @@ import numpy as np
 import polars as pl
 
 from polars_blockfx.aggregation.keys import keyed, tidy_keys
-from polars_blockfx.aggregation.pooling import pool
-from polars_blockfx.aggregation.spec import Request
+from polars_blockfx.aggregation.pooling import pool, refill
+from polars_blockfx.aggregation.spec import Request, Spec
 from polars_blockfx.aggregation.stored.format_1 import recovered_cubes
 from polars_blockfx.aggregation.stored.merge import merge
 from polars_blockfx.aggregation.table import CellTable, Feature, in_order, with_features
@@ -35,10 +35,27 @@ def check_columns(names: Sequence[str]) -> None:
         )
 
 
-def read(frame: pl.DataFrame) -> CellTable:
-    from polars_blockfx.aggregation.engines.duckdb_engine import kind_of
-    from polars_blockfx.base.relations import TIME_WITH_ZONE, enum_levels
+class Types:
+    """What the SQL types of a spec's columns say of them. Those that cannot play their roles are refused."""
 
+    def __init__(self, spec: Spec, types: Mapping[str, str]) -> None:
+        from polars_blockfx.aggregation.engines.duckdb_engine import kind_of
+        from polars_blockfx.base.relations import TIME_WITH_ZONE, enum_levels
+
+        self.kinds = {name: kind_of(sql_type) for name, sql_type in types.items()}
+        self.declared = {name: order for name in spec.factors if (order := enum_levels(types[name])) is not None}
+        spec.check_kinds(self.kinds, types)
+        for name in spec.labels:
+            if types[name] == TIME_WITH_ZONE:
+                raise BlockfxError(
+                    f"Column {name!r} is a TIMETZ, whose offset is lost outside DuckDB. Cast it to text."
+                )
+
+    def value(self, covariate: str) -> Feature:
+        return Feature(covariate, "seconds" if self.kinds[covariate] == "seconds" else "number")
+
+
+def read(frame: pl.DataFrame) -> CellTable:
     check_columns(frame.columns)
     if not frame.height:
         raise BlockfxError(
@@ -54,12 +71,8 @@ def read(frame: pl.DataFrame) -> CellTable:
     spec = Request.of(
         description["outcome"], **{role: description[role] for role in ("factors", "blocks", "covariates")}
     ).by_name()
-    types = dict(zip(spec.outcomes + spec.factors + spec.blocks + spec.covariates, description["types"], strict=True))
-    kinds = {name: kind_of(sql_type) for name, sql_type in types.items()}
-    spec.check_kinds(kinds, types)
-    for name in spec.keys:
-        if types[name] == TIME_WITH_ZONE:
-            raise BlockfxError(f"Column {name!r} is a TIMETZ, whose offset is lost outside DuckDB. Cast it to text.")
+    names = spec.outcomes + spec.factors + spec.blocks + spec.covariates
+    types = Types(spec, dict(zip(names, description["types"], strict=True)))
     structs = [frame["block"]] * bool(spec.blocks) + [frame["arm"]]
     raw = [column for struct in structs for column in struct.struct.unnest().iter_columns()]
     keys, _ = tidy_keys(spec, pl.DataFrame([column.alias(f"k{index}") for index, column in enumerate(raw)]))
@@ -77,8 +90,8 @@ def read(frame: pl.DataFrame) -> CellTable:
         cubes = frame[MARKER].struct["cubes"].to_numpy()[None]
     parts = CellTable(
         spec,
-        tuple(Feature(name, "seconds" if kinds[name] == "seconds" else "number") for name in spec.covariates),
-        {name: order for name in spec.factors if (order := enum_levels(types[name])) is not None},
+        tuple(map(types.value, spec.covariates)),
+        types.declared,
         keys,
         count * used,
         count * ~used,
@@ -86,35 +99,43 @@ def read(frame: pl.DataFrame) -> CellTable:
         np.nan_to_num(products) * used,
         np.where(used, cubes, 0),
     )
+    labels = {
+        name: frame["categories"].list.get(index)
+        if types.kinds[name] == "text"
+        else pl.Series(mean[index + 1], nan_to_null=True)
+        for index, name in enumerate(spec.covariates)
+    }
+    return with_levels_and_gaps(parts, labels)
 
-    # What each part has in place of a number: a level, or None for a missing value.
-    labels = {}
-    features: set[Feature] = set()
-    for index, (name, value) in enumerate(zip(spec.covariates, parts.features, strict=True)):
-        if kinds[name] == "text":
-            labels[name] = frame["categories"].list.get(index)
-            levels = labels[name].drop_nulls().unique()
+
+def with_levels_and_gaps(parts: CellTable, labels: Mapping[str, pl.Series]) -> CellTable:
+    """The cells, from parts whose units all share each of these covariates' labels: a level, or null for a gap."""
+    features = set(parts.features)
+    for name, column in labels.items():
+        if column.dtype == pl.String:
+            levels = column.drop_nulls().unique()
             limits.check_covariate_columns({name: levels.len()})
+            features = {each for each in features if each.covariate != name}
             features.update(Feature(name, "level", level) for level in levels)
-        else:
-            labels[name] = pl.Series(mean[index + 1], nan_to_null=True)
-            features.add(value)
-        if labels[name].has_nulls():
+        if column.has_nulls():
             features.add(Feature(name, "missing"))
     limits.check_covariate_columns(Counter(feature.covariate for feature in features))
-    step = max(VALUES_AT_ONCE // (len(features) + 1) ** 2, 1)
-    chunks = (np.arange(start, min(start + step, frame.height)) for start in range(0, frame.height, step))
-    ordered = in_order(spec, features)
+    size, step = parts.count.size, max(VALUES_AT_ONCE // (len(features) + 1) ** 2, 1)
+    chunks = (np.arange(start, min(start + step, size)) for start in range(0, size, step))
+    ordered = in_order(parts.spec, features)
     return reduce(
         merge, (_expanded(parts.take(rows), ordered, {k: v[rows] for k, v in labels.items()}) for rows in chunks)
     )
 
 
-def _expanded(parts: CellTable, features: tuple[Feature, ...], labels: dict[str, pl.Series]) -> CellTable:
+def _expanded(parts: CellTable, features: tuple[Feature, ...], labels: Mapping[str, pl.Series]) -> CellTable:
     table = with_features(parts, features)
-    mean = table.mean.copy()
+    mean, products = table.mean.copy(), table.products.copy()
     for index, feature in enumerate(features, 1):
-        if not feature.is_value:
-            column = labels[feature.covariate]
-            mean[index] = (column.is_null() if feature.level is None else column.eq_missing(feature.level)).to_numpy()
-    return pool(replace(table, mean=mean))
+        if not feature.is_value and (column := labels.get(feature.covariate)) is not None:
+            has = (column.is_null() if feature.level is None else column.eq_missing(feature.level)).to_numpy()
+            if table.origin is None:
+                mean[index] = has
+            else:  # The total of an indicator is then the unit's size, or zero.
+                refill(mean, products, index, len(mean) - 1, has.astype(np.float64))
+    return pool(replace(table, mean=mean, products=products))

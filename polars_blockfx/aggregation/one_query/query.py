@@ -1,0 +1,159 @@
+"""The query. It reads the source once, into parts: the rows, or with clusters the means of rows that are alike.
+
+A part is then a row with a frequency, and the library's own steps add them up. A categorical covariate divides the
+cells, as a `by` column would. Where that would divide a cluster, or the design has yet to be recognised, the query
+gives the parts themselves instead of their sums.
+"""
+
+import operator
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import reduce
+
+from polars_blockfx.aggregation import clusters
+from polars_blockfx.aggregation.engines.engine import FREQUENCY, WEIGHT, Inputs
+from polars_blockfx.aggregation.engines.sql_text import Sql
+from polars_blockfx.aggregation.one_query.text_engine import TextEngine, with_bytes
+from polars_blockfx.aggregation.plan import Plan
+from polars_blockfx.aggregation.spec import Spec
+from polars_blockfx.aggregation.table import Feature
+from polars_blockfx.aggregation.units import ROWS, Units, any_of, row_terms
+from polars_blockfx.base.errors import BlockfxError
+
+# Each has a column for its gaps too, and a cell's sums must fit in a block of DuckDB's memory.
+MAX_COVARIATES = 60
+# A cell's own ratio may be this many times the typical one, before it is too far away to serve as an origin.
+MAX_PIVOT = 1e4
+PARTS, UNITS, SUMS = "_blockfx_parts", "_blockfx_units", "_blockfx_sums"
+
+
+def literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def is_collapsed(spec: Spec) -> bool:
+    """Whether a part may be several rows."""
+    return (spec.totals and bool(spec.clusters)) or _needs_rows(spec)
+
+
+def _needs_rows(spec: Spec) -> bool:
+    """Whether the outcome is more than sums can give, so that only identical rows are alike."""
+    return not all(map(spec.is_ratio, spec.derived))
+
+
+def counted_spec(spec: Spec) -> Spec:
+    """The spec of the parts. Where they need a frequency that the source lacks, it has a name that no column has."""
+    return replace(spec, frequency=spec.frequency or ("_".join(["n", *spec.columns]),)) if is_collapsed(spec) else spec
+
+
+def plan_for(spec: Spec) -> Plan:
+    """The plan that suits any source: every covariate is a number with gaps, and has a `by` column for its levels."""
+    levels = tuple("_".join([f"c{index}", *spec.columns]) for index in range(len(spec.covariates)))
+    spec = replace(counted_spec(spec), by=levels)
+    features = (each for name in spec.covariates for each in (Feature(name, "number"), Feature(name, "missing")))
+    return Plan(Inputs(spec, dict.fromkeys(spec.columns, "number"), {}), tuple(features), (0,), frozenset({0}), None)
+
+
+def query(table: str, spec: Spec) -> str:
+    """One row: the `types` of the spec's columns, and either the `sums` of `plan_for` or the `parts`."""
+    if len(spec.covariates) > MAX_COVARIATES:
+        raise BlockfxError(
+            f"{len(spec.covariates)} covariates are more than the limit of {MAX_COVARIATES} in SQL with clusters, "
+            "weights, a frequency or an outcome of two columns. Use fewer, or pass the relation to the library."
+        )
+    plan = plan_for(spec)
+    tables = {PARTS: _parts(table, spec, plan.inputs)}
+    columns = ["types"]
+    for key, name in zip(plan.inputs.named("by"), spec.covariates, strict=True):
+        few = f"_blockfx_few(approx_count_distinct(encode({key})), {literal(name)})"
+        columns.append(f"(SELECT {few} FROM {PARTS}) AS few_{key}")
+    unfinished = "true"
+    if not _needs_rows(spec):
+        steps, unfinished = _sums(TextEngine(plan.inputs, PARTS), plan)
+        tables |= steps
+        columns.append(f"(SELECT list(cell) FROM {SUMS} AS cell WHERE NOT (FROM _blockfx_unfinished)) AS sums")
+    columns.append(f"(SELECT list(part) FROM {PARTS} AS part WHERE (FROM _blockfx_unfinished)) AS parts")
+    tables["_blockfx_unfinished"] = f"(SELECT {unfinished})"
+    held = ", ".join(f"{name} AS MATERIALIZED {text}" for name, text in tables.items())
+    types = ", ".join(f"typeof(first({_column(name)}))" for name in spec.columns)
+    no_rows = f"SELECT [{types}] AS types FROM {table} AS source WHERE false"
+    return f"WITH {held} SELECT {', '.join(columns)} FROM ({no_rows})"
+
+
+def _column(name: str) -> str:
+    return 'source."' + name.replace('"', '""') + '"'
+
+
+def _parts(table: str, spec: Spec, inputs: Inputs) -> str:
+    """With the columns that `inputs` names. Weights and frequencies stay as they are, so that their flaws show."""
+
+    def read(macro: str, name: object) -> str:
+        return f"_blockfx_{macro}({_column(str(name))}, {literal(str(name))})"
+
+    levels = zip(inputs.named("by"), spec.covariates, strict=True)
+    keys = {key: f"_blockfx_category({_column(name)})" for key, name in levels}
+    keys |= {key: read("key", name) for key, name in inputs.labels.items() if key not in keys}
+    values = {column: read("outcome", name) for column, name in inputs.outcomes.items()}
+    values |= {column: read("number", name) for column, name in inputs.covariates.items()}
+    counts = {
+        column: f"TRY_CAST({_column(name)} AS DOUBLE)"
+        for column, names in ((WEIGHT, spec.weights), (FREQUENCY, spec.frequency))
+        for name in names
+        if column in inputs.measures
+    }
+    columns = ", ".join(f"{text} AS {name}" for name, text in (keys | values | counts).items())
+    some = f"{counts[FREQUENCY]} IS DISTINCT FROM 0" if spec.frequency else "true"
+    rows = f"(SELECT {columns} FROM {table} AS source WHERE {some})"
+    if not is_collapsed(spec):
+        return rows
+
+    alike = [*with_bytes(keys), *counts, *(name if _needs_rows(spec) else f"{name} IS NULL" for name in values)]
+    # The mean of equal values need not equal them, and a constant would then seem to vary.
+    means = [f"CASE WHEN min({x}) = max({x}) THEN min({x}) ELSE favg({x}) END AS {x}" for x in values]
+    each = FREQUENCY if spec.frequency else "1::DOUBLE"
+    units = f"CASE WHEN floor({each}) = {each} THEN {each} * count(*) ELSE {each} END AS {FREQUENCY}"
+    kept = [*keys, *means, *(name for name in counts if name == WEIGHT), units]
+    return f"(SELECT {', '.join(kept)} FROM {rows} GROUP BY {', '.join(alike)})"
+
+
+def _sums(engine: TextEngine, plan: Plan) -> tuple[dict[str, str], str]:
+    """The tables that lead to SUMS, and the condition on which the parts are needed instead."""
+    spec, units, tables, doubts = plan.inputs.spec, row_terms(engine, plan), {}, ["false"]
+    if is_collapsed(spec):
+        units = clusters.collapse(engine, plan, units)
+        tables[UNITS], units = units.frame, replace(units, frame=UNITS)
+        doubts.append(_divided_clusters(engine, plan))
+        if spec.average == "clusters":
+            units = _equal_clusters(engine, plan, units)
+            doubts.append(f"EXISTS (FROM {SUMS} WHERE {clusters.LACKING} > 0)")
+    if spec.derived:  # Denominators of both signs may all but cancel.
+        typical = f"(SELECT sum(abs(y0)) / nullif(sum(abs(d0)), 0) FROM {PARTS})"
+        doubts.append(f"EXISTS (FROM {SUMS} WHERE abs(p0) > {Sql.of(MAX_PIVOT)} * {typical})")
+    one = engine.column(FREQUENCY) if units.frequency else engine.number(1)
+    products = ([*(engine.column(f"z{at}") for at in each), one] for each in [(), *plan.monomials])
+    totals = _list(reduce(operator.mul, each).sum() for each in products)
+    sums, gap = engine.group(units.frame, plan.keys, {"totals": totals} | units.tallies(engine)), plan.gaps[0]
+    tables[SUMS] = f"(SELECT * REPLACE ({gap}::TINYINT AS {gap}) FROM {sums})"  # DuckDB 1 may garble a nested Boolean.
+    return tables, " OR ".join(doubts)
+
+
+def _list(items: Iterable[Sql]) -> Sql:
+    return Sql(f"[{', '.join(map(str, items))}]")
+
+
+def _divided_clusters(engine: TextEngine, plan: Plan) -> str:
+    """Whether any cluster has rows in several cells, or outcomes at several levels of a covariate."""
+    inputs = plan.inputs
+    identity = inputs.named("clusters")
+    keys = inputs.named("blocks", "factors", "clusters")
+    placed = engine.filter(UNITS, ~any_of(engine.column(key).is_null() for key in keys))
+    tests = [f"min({each}) <> max({each})" for each in with_bytes(key for key in keys if key not in identity)]
+    tests.append(f"count(*) FILTER (NOT {plan.gaps[0]}) > 1")
+    return f"EXISTS (SELECT 1 FROM {placed} GROUP BY {', '.join(with_bytes(identity))} HAVING {' OR '.join(tests)})"
+
+
+def _equal_clusters(engine: TextEngine, plan: Plan, parts: Units) -> Units:
+    whole, _ = clusters.whole_clusters(engine, plan, parts)
+    rest = engine.filter(parts.frame, clusters.left_out(engine, plan))
+    both = f"(SELECT *, {ROWS}0 AS {ROWS} FROM {whole.frame} UNION ALL BY NAME FROM {rest})"
+    return replace(parts, frame=both, added=(ROWS, clusters.LACKING))
