@@ -121,10 +121,11 @@ def _query(shape: Mapping[str, Any]) -> str:
         return f"SELECT NULL::INTEGER AS _blockfx_ols, list(cell) AS cells FROM {cells} AS cell"
     if spec.derived or not spec.totals:
         return f"SELECT NULL::INTEGER AS _blockfx_ols, answer FROM ({query(shape['table'], spec)}) AS answer"
-    return " UNION ALL BY NAME ".join(
-        f"SELECT {ols:d} AS _blockfx_ols, {name} FROM ({query(shape['table'], replace(spec, regression=ols))}) AS {name}"
-        for ols, name in ((False, "answer"), (True, "answer_for_ols"))
-    )
+    totals, cells = (query(shape["table"], replace(spec, regression=ols)) for ols in (False, True))
+    return f"""
+        SELECT 0 AS _blockfx_ols, answer FROM ({totals}) AS answer
+        UNION ALL BY NAME SELECT 1 AS _blockfx_ols, answer_for_ols FROM ({cells}) AS answer_for_ols
+    """
 
 
 def _finish(calls: Any) -> Any:

@@ -39,4 +39,4 @@ class TextEngine(SqlEngine[str]):
     def _needs_rows(self, *_: object, **__: object) -> NoReturn:
         raise NotImplementedError("The text of a query has no rows to look at.")
 
-    head = left_join = names = fetch = distinct = text = _needs_rows
+    constants = head = left_join = names = fetch = distinct = text = _needs_rows
