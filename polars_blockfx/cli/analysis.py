@@ -13,7 +13,7 @@ import polars_blockfx as bfx
 from polars_blockfx.base.errors import gathering
 from polars_blockfx.base.progress import progress
 from polars_blockfx.cli import flags, reading
-from polars_blockfx.cli.command import Command
+from polars_blockfx.cli.command import Command, typed
 from polars_blockfx.cli.output import Destination, check_output, write_bytes
 from polars_blockfx.report.display import effect_sheets
 
@@ -85,19 +85,20 @@ def _write_summary(file: bfx.File, destination: Destination, given: flags.Given)
 
 
 @click.command(cls=Command)
-@flags.of(bfx.html_report)
+@flags.of(bfx.html_report, "command")
 @click.option("-o", "--output", metavar="PATH", help="The HTML file to write. Required.")
 @reading.options
 def report(output: str | None, **given: Any) -> None:
-    """Write a self-contained HTML report on one outcome.
+    """Write a self-contained HTML report. FILE may be stored moments.
+
+    With --by, the whole experiment is reported first, and then its subgroups.
 
     \b
     Example:
-      blockfx report trial.csv --outcome y --factors a,b --blocks site \\
-          --covariates age -o report.html
+      blockfx report trial.csv --outcome y,z --factors a,b --blocks site \\
+          --covariates age --by sex -o report.html
     """
     file = reading.take_file(given)
-    flags.one_outcome(given)
     if output is None:
         raise click.UsageError("Name the file to write, such as -o report.html.")
     check_output(output, [file])
@@ -106,5 +107,5 @@ def report(output: str | None, **given: Any) -> None:
             f"The report is HTML, so {output} must end in .html. For a PDF, print it from a browser."
         )
     with progress("Writing the report"):
-        page = bfx.html_report(file, **given)
+        page = bfx.html_report(file, command=typed(), **given)
     write_bytes(None if output == "-" else output, page.encode())

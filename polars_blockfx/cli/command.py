@@ -21,11 +21,12 @@ HEADINGS = {
     "Output": {"format", "output", "title"},
 }
 TYPED = "blockfx.typed"
+LINE = 72
 
 
 class Command(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        ctx.meta[TYPED] = " ".join(["blockfx", str(self.name), *map(_quoted, args)])
+        ctx.meta[TYPED] = ["blockfx", str(self.name), *map(_quoted, args)]
         return super().parse_args(ctx, args)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -52,7 +53,16 @@ class Command(click.Command):
 
 def typed() -> str:
     """The command line that is running, as a POSIX shell would take it."""
-    return str(click.get_current_context().meta[TYPED])
+    pieces: list[list[str]] = [[]]
+    for word in click.get_current_context().meta[TYPED]:
+        pieces += [[]] * word.startswith("-")
+        pieces[-1].append(word)
+    lines = [""]
+    for piece in map(" ".join, pieces):
+        if lines[-1] and len(lines[-1]) + len(piece) > LINE:
+            lines.append("   ")
+        lines[-1] += f" {piece}"
+    return " \\\n".join(lines).lstrip()
 
 
 def _quoted(word: str) -> str:

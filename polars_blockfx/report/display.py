@@ -75,8 +75,8 @@ def scale_of(table: pl.DataFrame) -> str:
     )
 
 
-def estimate_cells(table: pl.DataFrame) -> list[list[str]]:
-    digits = decimals_for(table["std_error"])
+def estimate_cells(table: pl.DataFrame, digits: int | None = None) -> list[list[str]]:
+    digits = decimals_for(table["std_error"]) if digits is None else digits
     return [
         [number(estimate, digits), number(error, digits), interval(low, high, digits)]
         for estimate, error, low, high in table["estimate", "std_error", "conf_low", "conf_high"].iter_rows()
@@ -210,17 +210,6 @@ def f_test_sheet(table: pl.DataFrame, title: str) -> Sheet:
         for term, f, top, bottom, p in values
     ]
     return Sheet(title, ["term", "F", "df", "error df", "p"], rows, 1)
-
-
-def arm_sheet(table: pl.DataFrame, factors: int, confidence: float) -> Sheet:
-    """For `Fit.arm_means`, whose own columns are known by position."""
-    own = pl.DataFrame(dict(zip(ARM_COLUMNS, table.get_columns()[factors:], strict=True)))
-    rows = [
-        [*map(label, row[:factors]), f"{n:,}", *rest]
-        for row, n, rest in zip(table.iter_rows(), own["n"], estimate_cells(own), strict=True)
-    ]
-    headers = [*table.columns[:factors], "units", "mean", "std. err.", f"{percent(confidence)} interval"]
-    return Sheet("Arm means", headers, rows, factors)
 
 
 def plain_sheet(table: pl.DataFrame, title: str = "") -> Sheet:

@@ -1,0 +1,161 @@
+"""Plain description of the arms from cell moments: counts, means and standard deviations, adjusted for nothing."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.aggregation.keys import keyed
+from polars_blockfx.aggregation.pooling import group_means
+from polars_blockfx.aggregation.table import CellTable, Feature, gaps
+from polars_blockfx.analysis.factorial import Factorial
+from polars_blockfx.analysis.results import AnyResult, Result
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio
+from polars_blockfx.base.labels import number_rows, numbered_values
+from polars_blockfx.base.packed import positions
+
+MOST_ARMS = 32
+
+
+@dataclass(frozen=True)
+class Arms:
+    """The rows of a descriptive table: the arms or, where those are too many, each level of each factor.
+
+    Every figure has an entry for each of them, and a last one for all the rows.
+    """
+
+    factorial: Factorial
+
+    @property
+    def whole(self) -> bool:
+        return self.factorial.arms <= MOST_ARMS or len(self.factorial.factors) == 1
+
+    @property
+    def parts(self) -> list[list[int]]:
+        """The sets of factors whose combinations are listed."""
+        factors = list(range(len(self.factorial.factors)))
+        return [factors] if self.whole else [[each] for each in factors]
+
+    @property
+    def levels(self) -> IntArray:
+        return np.concatenate([self.factorial.combinations_of(part) for part in self.parts])
+
+    @property
+    def names(self) -> list[str]:
+        return list(map(self.factorial.describe_levels, self.levels.tolist()))
+
+    def places(self, table: CellTable) -> IntArray:
+        """The position of each entry's level of each factor, shape (factors, entries); -1 if it has none of ours."""
+        places = []
+        for name, levels in zip(self.factorial.factors, self.factorial.levels, strict=True):
+            codes, values = numbered_values(table.key(name))
+            places.append(np.array([levels.index(value) if value in levels else -1 for value in values])[codes])
+        return np.array(places)
+
+    def members(self, places: IntArray) -> Iterator[BoolArray]:
+        placed = (places >= 0).all(axis=0)
+        for levels in self.levels:
+            yield placed & (places[levels >= 0] == levels[levels >= 0, None]).all(axis=0)
+        yield np.ones_like(placed)
+
+    def totals(self, table: CellTable, *counts: IntArray) -> IntArray:
+        """Shape (counts, rows of the table)."""
+        return np.array([[each[mine].sum() for each in counts] for mine in self.members(self.places(table))]).T
+
+
+@dataclass(frozen=True)
+class Flow:
+    """What became of the rows that reached the analysis. Each counts once, under the first thing that it lacks."""
+
+    rows: IntArray
+    unplaced: IntArray  # with no arm or no block
+    no_outcome: IntArray
+    dropped: IntArray  # in incomplete blocks, or for least squares of no weight
+    analysed: IntArray
+    clusters: IntArray | None
+
+    @classmethod
+    def of(cls, arms: Arms, table: CellTable, result: AnyResult) -> "Flow":
+        placed, used = keyed(table.spec, table.keys), analysed(table, result)
+        counts = table.left_out * ~placed, table.left_out * placed, table.rows * ~used, table.rows * used
+        rows, unplaced, no_outcome, dropped, kept = arms.totals(table, table.rows + table.left_out, *counts)
+        return cls(rows, unplaced, no_outcome, dropped, kept, _clusters(arms, table, result))
+
+
+def analysed(table: CellTable, result: AnyResult) -> BoolArray:
+    """Which entries of the table of one outcome and group are behind the result."""
+    if isinstance(result, Result):
+        return np.isin(np.arange(table.count.size), result.batch.rows)
+    weights = [table.key(name).cast(pl.Float64).to_numpy() != 0 for name in table.spec.weights]
+    return np.asarray(np.all([table.count > 0, *weights], axis=0))
+
+
+def _clusters(arms: Arms, table: CellTable, result: AnyResult) -> IntArray | None:
+    """Those that have a row in each arm."""
+    if not table.spec.clusters:
+        return None
+    if isinstance(result, Result):
+        (counts,) = arms.totals(table, table.count * analysed(table, result))
+        return np.append(counts[:-1], result.units) if arms.whole or table.split is None else None
+    runs = result.means.solution.runs
+    assert runs.cluster is not None
+    return np.array([np.unique(runs.cluster[mine]).size for mine in arms.members(runs.levels)])
+
+
+def in_same_cells(other: CellTable, table: CellTable, chosen: BoolArray) -> BoolArray:
+    """Which entries of another reading of the rows have the block and the arm of a chosen entry of `table`."""
+    columns = (pl.concat([table.key(name), other.key(name)]) for name in table.spec.blocks + table.spec.factors)
+    cell = number_rows(columns, np.zeros(chosen.size + other.count.size, dtype=np.int64))
+    return np.isin(cell[chosen.size :], cell[: chosen.size][chosen])
+
+
+@dataclass(frozen=True)
+class Spread:
+    """One column's observed values."""
+
+    size: FloatArray  # their number or, from totals, their denominator
+    mean: FloatArray
+    sd: FloatArray | None  # totals do not keep it
+    yes_no: bool
+
+    @property
+    def total(self) -> FloatArray:
+        return np.asarray(np.nan_to_num(self.mean) * self.size)
+
+
+def spread(arms: Arms, table: CellTable, chosen: BoolArray, feature: Feature | None = None) -> Spread:
+    """Of the outcome or a feature, over the chosen entries of a table that is not a split plot's totals."""
+    assert table.split is None
+    table = table.take(np.flatnonzero(chosen & (table.count > 0)))
+    at = 0 if feature is None else table.features.index(feature) + 1
+    flag, width = dict(gaps(table.features)).get(at), len(table.features) + 1
+    lacking = 0.0 if flag is None else table.mean[flag]
+    if table.origin is None:
+        size, mean = np.rint(table.count * (1 - lacking)), table.mean[at]
+        squares = table.products[positions(width)[at, at]]
+    else:
+        bottom = table.mean[width + (at > 0)] - lacking
+        size, mean, squares = table.count * bottom, table.origin[at] + ratio(table.mean[at], bottom), np.nan * bottom
+
+    figures = []
+    for mine in arms.members(arms.places(table)):
+        total, centre = size[mine].sum(), np.nan
+        if total > 0:
+            centre = group_means(np.zeros(mine.sum(), dtype=np.int64), size[mine], mean[mine])[0]
+        if total > 0 and table.origin is not None:  # A cell of a ratio may have a numerator and no denominator.
+            centre += (table.count * table.mean[at])[mine & (size == 0)].sum() / total
+        scatter = (squares + size * (mean - centre) ** 2)[mine].sum()
+        figures.append((total, centre, np.sqrt(max(scatter, 0) / (total - 1)) if total > 1 else np.nan))
+    sizes, means, deviations = np.array(figures).T
+    if table.origin is not None:
+        return Spread(sizes, means, None, False)
+    return Spread(sizes, means, deviations, _is_yes_no(size, mean, squares, table.cubes[0] if at == 0 else np.nan))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _is_yes_no(size: FloatArray, mean: FloatArray, squares: FloatArray, cubes: FloatArray | float) -> bool:
+    """Whether every cell has the moments of some zeros and some ones. Cubes that were not kept prove nothing."""
+    events = size * mean
+    apart = [events - np.rint(events), squares - events * (1 - mean), np.nan_to_num(cubes - squares * (1 - 2 * mean))]
+    return bool((np.abs(apart) <= 1e-9 * np.sqrt(size + 1) + 1e-13 * size).all() and events.sum() > 0.5)

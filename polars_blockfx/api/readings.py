@@ -1,0 +1,102 @@
+"""A source that is opened once and aggregated in several ways, which stored moments and spent streams cannot be."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import polars as pl
+
+from polars_blockfx.aggregation.aggregate import aggregate
+from polars_blockfx.aggregation.engines.sources import as_polars, engine_for
+from polars_blockfx.aggregation.pooling import pool
+from polars_blockfx.aggregation.spec import Request
+from polars_blockfx.aggregation.stored import storage
+from polars_blockfx.aggregation.table import OUTCOME, CellTable
+from polars_blockfx.api.analysis import table_for
+from polars_blockfx.api.inputs import Data, as_file, cell_table, roles_of
+from polars_blockfx.api.stored import Moments
+from polars_blockfx.base.errors import BlockfxError, gathering, listed
+from polars_blockfx.files.file import File
+
+
+@dataclass(frozen=True)
+class Readings:
+    request: Request
+    table: CellTable  # of the request as it was given
+    source: Any = None  # the rows, unless there are only moments
+    file: File | None = None
+    lines: int | None = None  # of a file that is filtered, before that
+
+    def again(self, request: Request) -> CellTable | None:
+        """The moments of another request; None unless the source gives as many rows as it did at first."""
+        if self.source is None:
+            return None
+        try:
+            with gathering():  # The first reading has said it all.
+                table = aggregate(engine_for(self.source, request))
+        except BlockfxError:
+            return None
+        return table if _rows(table) == _rows(self.table) else None
+
+    def overall(self) -> CellTable:
+        """The moments of the whole experiment, without its subgroups."""
+        table, spec = self.table, self.table.spec
+        if not spec.by:
+            return table
+        if (whole := self.again(replace(self.request, by=()))) is not None:
+            return whole
+        if spec.totals and spec.clusters and not set(spec.by) <= {*spec.clusters, *spec.blocks}:
+            raise BlockfxError(
+                f"A cluster may have rows in several groups of {listed(spec.by)}, so the groups' moments do not give "
+                "those of the whole experiment. Report on rows that can be read again, or leave out `by`."
+            )
+        plain = replace(spec, by=())
+        keys = [table.keys[OUTCOME], *(table.key(name).alias(plain.key(name)) for name in plain.keys)]
+        return pool(replace(table, spec=plain, keys=pl.DataFrame(keys)))
+
+    def of_rows(self, *outcomes: Any, **roles: Any) -> CellTable | None:
+        """The moments of single rows by arm, whatever their clusters and weights."""
+        return self.again(self._by_arm(*outcomes, **roles))
+
+    def unfiltered(self) -> CellTable | None:
+        """The counts by arm of all the rows of a filtered file, if it can be opened again."""
+        from polars_blockfx.files.formats import matching
+
+        file = self.file
+        if file is None or not file.where or file.path == "-" or not all(path.is_file() for path in matching(file)):
+            return None
+        try:
+            with gathering():
+                return cell_table(replace(file, where=None, success=None, blank=None), self._by_arm(regression=True))
+        except BlockfxError:  # The filter may be there to remove what cannot be read.
+            return None
+
+    def _by_arm(self, *outcomes: Any, **roles: Any) -> Request:
+        return Request(outcomes, self.request.factors, frequency=self.request.frequency, **roles)
+
+
+def _rows(table: CellTable) -> int:
+    return int(table.rows.sum() + table.left_out.sum()) // max(len(table.spec.outcomes), 1)
+
+
+@contextmanager
+def readings(data: Data, request: Request, wider: Request) -> Iterator[Readings]:
+    """`wider` names every column that any reading needs."""
+    from polars_blockfx.files.reading import opened
+
+    file = as_file(data)
+    stored = isinstance(data, Moments) or (file is not None and storage.holds_moments(file.path))
+    if stored or not any(request.roles().values()):
+        yield Readings(request, table_for(data, request))
+        return
+    request.require_outcome_and_factors()
+    lines: list[int] = []
+    with ExitStack() as stack:
+        source: Any = data
+        if file is not None:
+            source = stack.enter_context(opened(file, roles_of(wider), lines.append if file.where else None))
+        elif hasattr(type(data), "__arrow_c_stream__") and not hasattr(type(data), "columns"):
+            source = as_polars(data, wider)  # Any analysis holds an Arrow stream in memory.
+        table = aggregate(engine_for(source, request))
+        yield Readings(request, table, source, file, lines[0] if lines else None)

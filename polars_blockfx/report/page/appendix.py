@@ -1,0 +1,79 @@
+"""The checks that a reader may want after the answer: other methods, joint regions, balance and the cells."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import polars as pl
+
+from polars_blockfx.base.errors import counted
+from polars_blockfx.report import display, plots
+from polars_blockfx.report.display import Sheet
+from polars_blockfx.report.page.answer import intervals
+from polars_blockfx.report.page.blocks import Block, Figure, Heading, Text
+from polars_blockfx.report.page.content import Content, Outcome
+from polars_blockfx.report.page.results import MOST_PLOTTED, effect_sheet
+
+MOST_CELLS = 32
+MOST_IMBALANCES = 40
+
+
+def section(content: Content) -> Iterator[Block]:
+    several, first = len(content.outcomes) > 1, content.outcomes[0]
+    blocks: list[Block] = []
+    for outcome in content.outcomes:
+        blocks += _other_methods(content, outcome, f" for {outcome.name}" * several)
+    blocks += _balance(first, f" for {first.name}" * several)
+    if blocks:
+        yield Heading("Appendix")
+        yield from blocks
+
+
+def _other_methods(content: Content, outcome: Outcome, which: str) -> Iterator[Block]:
+    if (comparison := outcome.comparison) is not None:
+        yield Heading(f"Methods compared{which}", 3)
+        yield Text(
+            f"These are a check on {outcome.result.method}, the method reported above: estimates that agree do not "
+            "hinge on the adjustment. Choosing a method by its result would invalidate its interval."
+        )
+        note = '"var. saved" is the reduction in estimated variance against unadj.'
+        yield effect_sheet(outcome, comparison, content.options, "Effects by each method", [note, *outcome.doubts])
+        if comparison.height <= MOST_PLOTTED:
+            caption = f"Each method's estimate, with its {intervals(content.options)}."
+            yield Figure(plots.plot_effects(outcome.shown(comparison)), caption)
+    if outcome.regions is not None:
+        yield Heading(f"The first two effects together{which}", 3)
+        caption = (
+            "An ellipse holds the pairs of effects that agree with the data. If it leaves out the point where the "
+            "dashed lines cross, the two are not both zero at that level; a smaller ellipse is more precise."
+        )
+        yield Figure(outcome.regions, caption + " The axes are proportions, not percentages." * outcome.in_percent)
+
+
+def _balance(outcome: Outcome, which: str) -> Iterator[Block]:
+    if outcome.balance is not None:
+        sheet = display.balance_sheet(outcome.balance)
+        yield Heading("Covariate balance", 3)
+        yield Text(f"Joint test of balance among the units analysed{which}: {sheet.facts[0][1]}.")
+        if outcome.balance["standardized"].count():
+            caption = "Each factor's apparent effect on each covariate, which randomization leaves to chance."
+            yield Figure(plots.plot_balance(outcome.balance), caption)
+        if len(sheet.rows) <= MOST_IMBALANCES:
+            yield replace(sheet, title="Imbalance of each covariate", facts=())
+    if outcome.cells is not None:
+        yield Heading(f"Blocks and arms{which}", 3)
+        yield _cell_sheet(outcome.cells, "cluster" if outcome.layout.table.spec.clusters else "unit")
+
+
+def _cell_sheet(cells: pl.DataFrame, noun: str) -> Sheet:
+    """No rows where they would all say the same, or be too many to read."""
+    sizes, missing = cells[:, -3], cells[:, -1]
+    if cells.height > MOST_CELLS or (sizes.n_unique() == 1 and not missing.sum()):
+        least, most = int(sizes.sort()[0]), int(sizes.sort()[-1])
+        size = counted(most, noun) if least == most else f"{least:,} to {counted(most, noun)}"
+        return Sheet(
+            "", [], [], 0, notes=[f"The {cells.height:,} combinations of a block and an arm have {size} each."]
+        )
+    sheet = display.plain_sheet(cells)
+    headers = [*sheet.headers[:-3], f"{noun}s", "share of block", "missing outcomes"]
+    rows = [[*row[:-2], f"{float(row[-2]):.1%}", row[-1]] for row in sheet.rows]
+    return replace(sheet, headers=headers, rows=rows, labels=len(headers) - 3)

@@ -1,0 +1,50 @@
+"""The pieces that sections are made of. All their text is plain, and the template escapes it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from polars_blockfx.report.display import Sheet
+
+if TYPE_CHECKING:
+    from polars_blockfx.report.plots import Chart
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+    level: int = 2
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+    style: str = ""  # a class of the page's style sheet
+
+
+@dataclass(frozen=True)
+class Points:
+    """Each point may open with some words in bold."""
+
+    points: Sequence[tuple[str, str]]
+    style: str = ""
+    title: str = ""
+
+
+@dataclass(frozen=True)
+class Facts:
+    facts: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Figure:
+    chart: "Chart"
+    caption: str
+
+
+@dataclass(frozen=True)
+class Code:
+    text: str
+
+
+Block = Heading | Text | Points | Facts | Figure | Code | Sheet

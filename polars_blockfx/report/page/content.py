@@ -1,0 +1,103 @@
+"""What a report holds, as values. The other files of this folder word it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from polars_blockfx.aggregation.spec import Spec
+from polars_blockfx.aggregation.table import CellTable
+from polars_blockfx.analysis.description import Arms, Flow, Spread
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.analysis.results import AnyResult
+from polars_blockfx.base.arrays import BoolArray, IntArray
+from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.report.display import scale_of
+
+if TYPE_CHECKING:
+    from polars_blockfx.report.plots import Chart
+
+
+@dataclass
+class Outcome:
+    """One outcome in the whole experiment."""
+
+    layout: Layout
+    result: AnyResult
+    effects: pl.DataFrame
+    arms: Arms
+    flow: Flow
+    means: pl.DataFrame  # with `ARM_COLUMNS`, and a row for each of `arms`
+    raw: Spread | None = None
+    raw_as_analysed: bool = False  # whether that is weighted as the analysis is, for want of the rows
+    joint: pl.DataFrame | None = None
+    anova: pl.DataFrame | None = None
+    simple: pl.DataFrame | None = None
+    comparison: pl.DataFrame | None = None
+    doubts: Sequence[str] = ()  # of the other methods in that
+    regions: "Chart | None" = None
+    balance: pl.DataFrame | None = None
+    cells: pl.DataFrame | None = None
+
+    @property
+    def name(self) -> str:
+        return self.layout.ledger.outcomes[0]
+
+    @property
+    def in_percent(self) -> bool:
+        return self.raw is not None and self.raw.yes_no
+
+    def shown(self, table: pl.DataFrame) -> pl.DataFrame:
+        """A table of its means or differences, in the units that the page uses."""
+        if not self.in_percent or ("outcome" in table and scale_of(table) != "difference"):
+            return table
+        table = table.with_columns(pl.col("estimate", "std_error", "conf_low", "conf_high") * 100)
+        return table.with_columns(outcome=pl.col("outcome") + " (percentage points)") if "outcome" in table else table
+
+
+@dataclass(frozen=True)
+class Baseline:
+    table: CellTable
+    chosen: BoolArray
+    everyone: bool  # or else only those analysed for the first outcome
+
+
+@dataclass(frozen=True)
+class Subgroups:
+    effects: pl.DataFrame
+    tests: pl.DataFrame | None
+    warnings: list[str]
+
+
+@dataclass
+class Content:
+    title: str
+    spec: Spec
+    options: Options
+    source: list[tuple[str, str]]
+    repeat: str  # the command or the call
+    warnings: list[str]
+    outcomes: list[Outcome] = field(default_factory=list)
+    # Before a file's filter: its units by arm, or failing that its number of lines.
+    read: IntArray | int | None = None
+    stored: bool = False
+    baseline: Baseline | None = None
+    subgroups: Subgroups | None = None
+    absent: list[str] = field(default_factory=list)
+
+    @property
+    def cautions(self) -> list[str]:
+        """The notes that are no warnings, and yet change what an estimate means."""
+        notes = (text for each in self.outcomes for text in each.layout.ledger.texts(0))
+        return [text for text in notes if text.startswith("The design is a fraction")]
+
+    @contextmanager
+    def optional(self, part: str) -> Iterator[None]:
+        """A part that the data cannot support becomes a note."""
+        try:
+            yield
+        except BlockfxError as error:
+            self.absent.append(f"There is no {part} in this report. {error}")

@@ -1,0 +1,171 @@
+"""The methods paragraph: what was done and assumed, what to cite, and how to repeat it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from importlib import metadata
+
+from polars_blockfx.analysis.results import ModelResult, Result
+from polars_blockfx.estimation.methods import METHODS
+from polars_blockfx.inference.multiplicity import ADJUSTMENTS
+from polars_blockfx.report.display import percent
+from polars_blockfx.report.page.blocks import Block, Code, Heading, Points, Text
+from polars_blockfx.report.page.content import Content, Outcome
+from polars_blockfx.report.summary import adjusted_for, used_features, varying_within_clusters
+from polars_blockfx.version import __version__
+
+PAPER = (
+    "Hanzhong Liu, Jiyang Ren and Yuehan Yang. Randomization-based joint central limit theorem and efficient covariate "
+    "adjustment in randomized block 2^K factorial experiments."
+)
+# How the notes of least squares open, where they state its assumptions and its standard errors.
+OF_THE_MODEL = ("ols is model-assisted", "Standard errors ", "The model leaves no residual")
+
+
+def section(content: Content) -> Iterator[Block]:
+    alike: dict[str, list[str]] = defaultdict(list)
+    for outcome in content.outcomes:
+        alike[" ".join([*_estimator(content, outcome), *_variance(content, outcome)])].append(outcome.name)
+    done = [f"Average factorial effects on {_and(names)} {text}" for text, names in alike.items()]
+    paragraph = " ".join([*done, *_inference(content), *_assumptions(content)])
+    yield Heading("Methods")
+    yield Text(paragraph)
+    if isinstance(content.outcomes[0].result, Result):
+        yield Text(f"Reference: {PAPER}")
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("polars", "numpy", "scipy"))
+    yield Text(f"Computed with polars-blockfx {__version__} ({versions}), by:", "lead-in")
+    yield Code(content.repeat)
+
+    about: dict[str, list[str]] = defaultdict(list)
+    for outcome in content.outcomes:
+        for note in outcome.layout.ledger.notes[0]:
+            if not note.warning and note.text not in paragraph and note.text not in content.cautions:
+                about[note.text].append(outcome.name)
+    notes = [(f"{_and(names)}:" * (len(names) < len(content.outcomes)), text) for text, names in about.items()]
+    if notes := notes + [("", text) for text in dict.fromkeys(content.absent)]:
+        yield Heading("Notes", 3)
+        yield Points(notes)
+
+
+def _and(names: list[str] | tuple[str, ...]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _estimator(content: Content, outcome: Outcome) -> Iterator[str]:
+    spec, options, layout, result = content.spec, content.options, outcome.layout, outcome.result
+    covariates = adjusted_for(layout, result)
+    name = result.method if covariates or isinstance(result, ModelResult) else "unadj"
+    how = f"with the randomization-based estimator {name} ({METHODS[name].explanation})"
+    if isinstance(result, ModelResult):
+        how = "by least squares"
+    elif not METHODS[name].in_paper:
+        how += ", which goes beyond the estimators of Liu, Ren and Yang"
+    elif covariates and result.findings.basis.across_blocks[0]:
+        how = (
+            "by analysis of covariance, with one slope from the block-by-arm residuals (the cells are too small for "
+            "the adjusted estimators of Liu, Ren and Yang)"
+        )
+    else:
+        how += " of Liu, Ren and Yang"
+    parts = [how, *([f"within blocks defined by {_and(spec.blocks)}"] if spec.blocks else [])]
+    parts += [f"adjusting for {_and(covariates)}"] if covariates else []
+    yield f"were estimated {', '.join(parts)}."
+    if isinstance(result, Result):
+        beyond = {
+            "factors of more than two levels": max(result.factorial.shape) > 2,
+            "the totals of clusters": bool(spec.clusters),
+            "weighted units": bool(spec.weights),
+            "a ratio of two totals, linearised by the delta method": spec.is_ratio(outcome.name),
+        }
+        if extended := [text for text, applies in beyond.items() if applies]:
+            yield f"Its use for {_and(extended)} is an extension that is not in that paper."
+    if options.method == "auto" and spec.covariates:
+        yield "The estimator was chosen by a fixed rule from the counts and the covariates, not from the outcomes."
+    if gaps := [one.covariate for one in used_features(layout, result) if one.kind == "missing"]:
+        yield f"Missing values of {_and(gaps)} got an indicator, and missing numbers were filled with the mean."
+    if outcome.flow.dropped[-1] and isinstance(result, Result):
+        yield "Blocks that lack an arm were left out, so the effects describe the other blocks only."
+
+
+def _variance(content: Content, outcome: Outcome) -> Iterator[str]:
+    options, result = content.options, outcome.result
+    if isinstance(result, ModelResult):
+        yield from (text for text in outcome.layout.ledger.texts(0) if text.startswith(OF_THE_MODEL))
+        return
+    if options.estimand == "population":
+        yield "Variances allow for sampling the units from a population, which goes beyond the paper."
+    else:
+        yield "Variances are for the effects among the units in the experiment, and are conservative in large samples."
+    if result.findings.basis.blocks.pooled[0] and result.findings.basis.blocks.count[0]:
+        yield "Blocks with a cell of one unit contribute the variance of Pashley and Miratrix (2021)."
+    if options.small_sample:
+        yield "Small samples are allowed for, with Satterthwaite's degrees of freedom; this is not in the paper."
+
+
+def _inference(content: Content) -> Iterator[str]:
+    spec, options = content.spec, content.options
+    if spec.clusters:
+        yield f"Each {'cluster' if spec.average == 'clusters' else 'row, and not each cluster,'} counts equally" + (
+            f", apart from the weights in {spec.weights[0]}." if spec.weights else "."
+        )
+    elif spec.weights:
+        yield f"Units are weighted by {spec.weights[0]}."
+    if spec.frequency:
+        yield f"Each row stands for as many identical units as {spec.frequency[0]} says."
+    if options.level_weights:
+        yield f"Averages over {_and(list(options.level_weights))} use the weights given under Design."
+    distribution = "Student's t" if options.small_sample else "the normal distribution"
+    if options.sequential is None:
+        yield f"{percent(options.confidence)} intervals use {distribution}."
+    else:
+        yield (
+            f"The effects have {percent(options.confidence)} confidence sequences (Waudby-Smith and others), tuned for "
+            f"{options.sequential:,} {'clusters' if spec.clusters else 'units'}: in large samples their intervals and "
+            "p-values hold however often the data are looked at. All other intervals and tests hold for one look only."
+        )
+    if options.simultaneous:
+        yield "The intervals of one outcome's effects hold simultaneously."
+    null = "zero" if options.null is None else f"{options.null:g}"
+    if options.alternative == "two-sided":
+        yield f"P-values are two-sided, and test whether an effect differs from {null}."
+    else:
+        yield f"The effects' intervals and p-values are one-sided, for an effect {options.alternative} than {null}."
+    if options.p_adjust is None:
+        yield "There is no adjustment of p-values for multiplicity."
+    else:
+        family = "all outcomes' effects" if options.p_adjust_over == "table" else "one outcome's effects"
+        yield f"Adjusted p-values use {ADJUSTMENTS[options.p_adjust]} method over {family}."
+    if (options.p_adjust or options.simultaneous) and any(each.simple is not None for each in content.outcomes):
+        yield "Each factor's simple effects are a family of their own."
+    if content.subgroups is not None:
+        yield f"Subgroups by {_and(spec.by)} were analysed separately, and compared by Welch's test."
+        if options.p_adjust:
+            family = "all together" if options.p_adjust_over == "table" else "group by group"
+            yield f"Their p-values are adjusted {family}."
+
+
+def _assumptions(content: Content) -> Iterator[str]:
+    spec, first = content.spec, content.outcomes[0]
+    blocks = " within blocks" * bool(spec.blocks)
+    design = f"units were randomized individually{blocks}"
+    if spec.clusters:
+        within = varying_within_clusters(first.layout, first.result)
+        whole = [name for name in spec.factors if name not in within]
+        clusters = f"clusters ({', '.join(spec.clusters)})"
+        design = f"whole {clusters} were randomized{blocks}"
+        if within and whole:
+            design = f"{design} to the levels of {_and(whole)}, with {_and(within)} randomized within each"
+        elif within:
+            design = f"the levels of {_and(within)} were randomized within independent {clusters}"
+    noun = "cluster" if spec.clusters else "unit"
+    assumed = [design, f"one {noun}'s treatment does not affect another's outcome"]
+    if spec.clusters and varying_within_clusters(first.layout, first.result):
+        assumed.append("a row's outcome does not depend on the levels that its cluster's other rows got")
+    if any(adjusted_for(each.layout, each.result) for each in content.outcomes):
+        assumed.append("the covariates were measured before treatment")
+    if content.subgroups is not None:
+        assumed.append("treatment did not affect which subgroup a unit is in")
+    if "Only rows with" in dict(content.source):
+        assumed.append("treatment did not affect which rows meet the filter")
+    if any(each.flow.no_outcome[-1] or each.flow.unplaced[-1] for each in content.outcomes):
+        assumed.append("whether a row has missing values is unrelated to its treatment")
+    yield f"The analysis assumes that {'; that '.join(assumed[:-1])}; and that {assumed[-1]}."

@@ -1,0 +1,136 @@
+"""Each outcome's results: its arms, its effects, and whichever further tables and charts fit the design."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.analysis.results import ModelResult
+from polars_blockfx.base.labels import frame_of
+from polars_blockfx.report import display, plots
+from polars_blockfx.report.display import NOTHING, Sheet
+from polars_blockfx.report.half_normal import half_normal
+from polars_blockfx.report.page.answer import intervals, p_is
+from polars_blockfx.report.page.blocks import Block, Figure, Heading, Text
+from polars_blockfx.report.page.content import Content, Outcome
+from polars_blockfx.report.page.participants import BY_LEVEL, means_and_deviations
+from polars_blockfx.report.summary import adjusted_for
+
+MOST_PLOTTED = 64
+EVENTS = "events / n"
+# A half-normal plot needs enough terms to show a line of noise; fewer will do where there is little else to judge by.
+ENOUGH_TERMS, FEWEST_TERMS = 15, 7
+
+
+def section(content: Content) -> Iterator[Block]:
+    for outcome in content.outcomes:
+        yield Heading(f"Results for {outcome.name}")
+        yield _arm_sheet(content, outcome)
+        yield from _arm_chart(outcome, content.options)
+        yield from _effects(content, outcome)
+        if outcome.anova is not None:
+            classical = content.options.variance == "pooled"
+            sheet = display.f_test_sheet(outcome.anova, "Analysis of variance" if classical else "Tests of whole terms")
+            yield replace(sheet, notes=["Each row tests that all the effects of one factor or interaction are zero."])
+        if outcome.simple is not None:
+            note = "A factor's effect with the others held at the levels named."
+            yield effect_sheet(outcome, outcome.simple, content.options, "Simple effects", [note])
+
+
+def effect_sheet(outcome: Outcome, table: pl.DataFrame, options: Options, title: str, notes: list[str]) -> Sheet:
+    if outcome.in_percent and display.scale_of(table) == "difference":
+        title += ": risk differences, in percentage points"
+        options = replace(options, null=options.null and 100 * options.null)
+    (sheet,) = display.effect_sheets(outcome.shown(table), vars(options))
+    facts = [fact for fact in sheet.facts if fact[0] == "Test" or (fact[0] == "Compared" and table is outcome.effects)]
+    return replace(sheet, title=title, facts=facts, notes=[*notes, *sheet.notes])
+
+
+def _effects(content: Content, outcome: Outcome) -> Iterator[Block]:
+    options, factorial, shown = content.options, outcome.result.factorial, outcome.shown(outcome.effects)
+    notes = []
+    if len(factorial.factors) > 1:
+        notes.append("A main effect is averaged over the levels of the other factors.")
+        notes += ["A two-factor interaction is half the difference in differences."] * (options.max_order != 1)
+    yield effect_sheet(outcome, outcome.effects, options, "Effects", notes)
+    if outcome.joint is not None:
+        row = outcome.joint.row(0, named=True)
+        test = f"chi-squared = {row['statistic']:.2f} on {row['df_num']}"
+        if np.isfinite(row["df_den"]):
+            test = f"F = {row['f_statistic']:.2f} on {row['df_num']} and {row['df_den']:.1f}"
+        yield Text(f"Joint test that all these effects are zero: {test} degrees of freedom, {p_is(row['p_value'])}.")
+    estimated = shown["estimate"].count()
+    if 1 < estimated <= MOST_PLOTTED:
+        yield Figure(plots.plot_effects(shown), f"Each effect, with its {intervals(options)}.")
+    little_else = isinstance(outcome.result, ModelResult) or not shown["std_error"].count()
+    if max(factorial.shape) == 2 and estimated >= (FEWEST_TERMS if little_else else ENOUGH_TERMS):
+        caption = (
+            "Half-normal plot. Effects that are only noise lie near a line through zero; real ones stand above it."
+        )
+        yield Figure(half_normal(shown), caption)
+
+
+def _arm_sheet(content: Content, outcome: Outcome) -> Sheet:
+    spec, means, arms = content.spec, outcome.shown(outcome.means), outcome.arms
+    allowed = [
+        *["the blocks"] * bool(spec.blocks),
+        *["the covariates"] * bool(adjusted_for(outcome.layout, outcome.result)),
+        *["the weights"] * bool(spec.weights or spec.average == "clusters"),
+    ]
+    what = "%" if outcome.in_percent else "ratio" if spec.is_ratio(outcome.name) else "mean"
+    note = "Adjusted figures estimate the outcome had every unit been in that arm, and the effects are their contrasts."
+    if allowed:
+        note += f" They allow for {' and '.join(allowed)}."
+    if not arms.whole:
+        note += " Each is averaged over the other factors."
+    # Two digits of the standard error are enough for a level, where an effect has three.
+    digits = display.decimals_for(means["std_error"] * 10)
+    header, raw, raw_note = _raw(outcome, digits)
+    estimates, _, bounds = zip(*display.estimate_cells(means, digits), strict=True)
+    columns = {"arm": arms.names, "units": [f"{count:,}" for count in means["n"]], header: raw[:-1]}
+    if header == EVENTS:
+        del columns["units"]
+    columns[f"adjusted {what}"] = list(estimates)
+    columns[f"{display.percent(content.options.confidence)} interval"] = list(bounds)
+    columns.pop("", None)
+    notes = [note, *filter(None, [raw_note]), *[BY_LEVEL] * (not arms.whole)]
+    return Sheet("The arms", list(columns), list(zip(*columns.values(), strict=True)), 1, notes=notes)
+
+
+def _raw(outcome: Outcome, digits: int | None) -> tuple[str, list[str], str]:
+    """The column of what was observed: its header, its cells, and a note on it."""
+    raw, spec = outcome.raw, outcome.layout.table.spec
+    if raw is None:
+        return "", [], "Raw figures are left out: these moments do not give them, and the rows cannot be read again."
+    weighted = bool(spec.weights or spec.average == "clusters")
+    note = f"Raw figures are {'weighted as in the analysis' if outcome.raw_as_analysed else 'not weighted'}." * weighted
+    if raw.yes_no:
+        cells = [
+            f"{events:z,.0f} / {size:,.0f} ({share:z.1%})" if size else NOTHING
+            for events, size, share in zip(raw.total, raw.size, raw.mean, strict=True)
+        ]
+        return EVENTS, cells, note
+    cells = means_and_deviations(raw, digits=digits)
+    if not spec.is_ratio(outcome.name):
+        if raw.sd is None:
+            return "raw mean", cells, f"{note} These moments keep no SDs of single rows.".strip()
+        return "raw mean (SD)", cells, note
+    if not (weighted and outcome.raw_as_analysed):
+        cells = [
+            f"{top:z,.8g} / {low:,.8g} ({cell})" for top, low, cell in zip(raw.total, raw.size, cells, strict=True)
+        ]
+    return "raw ratio", cells, note
+
+
+def _arm_chart(outcome: Outcome, options: Options) -> Iterator[Block]:
+    factorial = outcome.result.factorial
+    if not outcome.arms.whole or factorial.arms > MOST_PLOTTED or not outcome.means["estimate"].count():
+        return
+    own = outcome.shown(outcome.means).get_columns()
+    # The chart knows its own columns by position, so a factor may have the name of one.
+    means = frame_of(factorial.columns(np.arange(factorial.arms)), {column.name: column for column in own})
+    chart = plots.interaction(means, len(factorial.factors), outcome.name + " (%)" * outcome.in_percent)
+    caption = f"The adjusted figures, with {display.percent(options.confidence)} intervals."
+    yield Figure(chart, caption + " Lines that are not parallel suggest an interaction." * (len(factorial.factors) > 1))

@@ -1,0 +1,134 @@
+"""What the report says, and in what order."""
+
+import shlex
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy import stats
+
+import polars_blockfx as bfx
+from tests.report.pages import NASTY, NASTY_COLUMNS, NASTY_FRAME, Page, assert_shows, report, untidy_trial
+from tests.support import TRIAL, TRIAL_COLUMNS
+
+FRAME, ROWS = pl.read_csv(TRIAL), untidy_trial()
+
+
+def welch(rows, outcome="y", factor="a", **options):
+    treated, control = (rows.filter(pl.col(factor) == level)[outcome].drop_nulls().to_numpy() for level in (1, 0))
+    return treated.mean() - control.mean(), stats.ttest_ind(treated, control, equal_var=False, **options)
+
+
+def test_the_report_is_whole_offline_and_escaped():
+    frame = NASTY_FRAME.with_columns(pl.when(pl.col("patient") > 3).then(pl.nth(-1)))
+    with pytest.warns(bfx.BlockfxWarning, match="Left out 3 rows"):
+        page = report(frame, **NASTY_COLUMNS, by="sex", title=NASTY, p_adjust="holm", command=NASTY)
+    assert page.tags.count("svg") == 6
+    assert not {"script", "link", "img", "iframe"} & set(page.tags)
+    assert not {"src", "href"} & page.attributes
+    assert list(page.sections)[1:] == [
+        *("Summary", "Design", "Units", "Baseline characteristics", f"Results for y{NASTY}"),
+        *("Subgroups by sex", "Methods", "Appendix"),
+    ]
+    assert page.code == NASTY
+    assert "Left out 3 rows" in page.sections["Summary"]
+    assert all(part in page.sections["Methods"] for part in ("Holm", "Hanzhong Liu", bfx.__version__))
+    assert all(part in page.sections["Appendix"] for part in ("Methods compared", "An ellipse holds"))
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "less"])
+def test_the_summary_states_welchs_answer(undrawn, alternative):
+    rows = ROWS.with_columns(y=pl.col("y") - 4 * pl.col("a"))
+    change, test = welch(rows, alternative=alternative)
+    summary = report(rows, "y", factors="a", alternative=alternative).sections["Summary"]
+    sentence = summary.split("a, 1 vs 0: ")[1].split("p ")[0]
+    assert_shows(sentence, -change, 95, *filter(np.isfinite, test.confidence_interval()))
+    assert "lower" in sentence
+    assert ("or less" in sentence) == (alternative == "less")
+    assert "The interval excludes zero" in summary
+
+
+def test_simple_effects_are_comparisons_within_a_level(undrawn):
+    table = report(ROWS, "y", factors=["a", "b"]).table("Simple effects")
+    for factor, other, level in [("a", "b", 0), ("b", "a", 1)]:
+        change, test = welch(ROWS.filter(pl.col(other) == level), factor=factor)
+        assert_shows(table[f"{factor} at {other}={level}"]["estimate"], change)
+        assert_shows(table[f"{factor} at {other}={level}"]["95% interval"], *test.confidence_interval())
+
+
+def test_subgroups_have_their_own_effects_a_test_and_a_reason_where_they_fail(undrawn):
+    rows = ROWS.with_columns(scale=pl.when(pl.col("ward") == 0).then(pl.lit("lone")).otherwise("sex"))
+    page = report(rows, ["y", "visits"], factors="a", by="scale")
+    (shown, _) = [rows for title, rows in page.tables if title == "Effects in each group"]
+    found = [welch(rows.filter(scale=sex)) for sex in "FM"]
+    for row, (change, test) in zip(shown[1:], found, strict=True):
+        assert_shows(" ".join(row[3:5]), change, *test.confidence_interval())
+    variances = [(change / test.statistic) ** 2 for change, test in found]
+    squared = (found[0][0] - found[1][0]) ** 2 / sum(variances)
+    df = sum(variances) ** 2 / sum(each**2 / test.df for each, (_, test) in zip(variances, found, strict=True))
+    assert_shows(page.table("Tests of heterogeneity")["a"]["p"], stats.f.sf(squared, 1, df))
+    assert "scale=lone could not be analysed. Factor 'a' has only one level" in page.text
+    assert "`reason`" not in page.text
+    assert_shows(page.table("Effects", 1)["a"]["estimate"], welch(rows, "visits")[0])
+
+
+def test_pooled_least_squares_gets_the_analysis_of_variance(undrawn):
+    rows = ROWS.drop_nulls(["y", "kind"])
+    test = stats.f_oneway(*(part["y"] for part in rows.partition_by("kind")))
+    row = report(rows, "y", factors="kind", method="ols", variance="pooled").table("Analysis of variance")["kind"]
+    assert_shows(" ".join(list(row.values())[1:]), test.statistic, 2, rows.height - 3, test.pvalue)
+
+
+def test_a_fraction_opens_with_its_aliases_and_has_a_half_normal_plot(undrawn):
+    a, b, c = np.indices((2, 2, 2)).reshape(3, -1)
+    rows = pl.DataFrame({"a": a, "b": b, "c": c, "d": a ^ b, "e": a ^ c, "f": b ^ c, "g": a ^ b ^ c})
+    page = report(rows.with_columns(y=ROWS["w"][:8]), "y", factors=rows.columns, method="ols", max_order=1)
+    assert "includes its aliases" in page.sections["Summary"]
+    assert "Half-normal plot" in page.text
+    assert "Joint test" not in page.text
+
+
+@pytest.mark.parametrize(
+    ("options", "said", "unsaid"),
+    [
+        ({}, ["randomized individually within blocks", "two-sided", "of Liu, Ren and Yang"], ["extension", "filter"]),
+        ({"clusters": "ward"}, ["whole clusters (ward) were randomized", "not in that paper"], ["individually"]),
+        ({"clusters": "ward", "factors": ["a", "within"]}, ["with within randomized within each"], ["individually"]),
+        ({"alternative": "greater", "null": -1}, ["one-sided, for an effect greater than -1"], ["two-sided"]),
+        ({"sequential": 900}, ["confidence sequences", "900 units"], ["intervals use"]),
+        ({"method": "ols"}, ["least squares", "model-assisted", "HC2"], ["Liu", "conservative"]),
+        ({"method": "shrink", "covariates": "x"}, ["goes beyond", "Missing values of x"], ["fixed rule"]),
+        ({"estimand": "population", "small_sample": False}, ["from a population", "normal"], ["Satterthwaite"]),
+        ({"weights": "w", "level_weights": {"a": {0: 4, 1: 1}}}, ["weighted by w", "Averages over a"], ["adjusting"]),
+    ],
+)
+def test_the_methods_paragraph_says_what_was_done_and_no_more(undrawn, options, said, unsaid):
+    text = report(ROWS, "y", **{"factors": "a", "blocks": "site"} | options).sections["Methods"].split("Computed")[0]
+    assert [part for part in said if part not in text] == []
+    assert [part for part in unsaid if part in text] == []
+
+
+def test_the_methods_paragraph_follows_what_the_data_allowed(undrawn):
+    frame = FRAME.with_columns(size=1).filter((pl.col("site") != "west") | (pl.col("diet") == "no"))
+    page = report(frame, **TRIAL_COLUMNS | {"covariates": ["size", "age"]}, incomplete_blocks="drop")
+    assert all(part in page.sections["Methods"] for part in ("adjusting for age.", "Blocks that lack an arm"))
+    assert "size (dropped), age" in page.sections["Design"]
+    lone = FRAME.unique(["site", "drug", "diet"], keep="first")
+    assert "by analysis of covariance" in report(lone, **TRIAL_COLUMNS | {"covariates": "baseline"}).sections["Methods"]
+    thin = lone.filter(pl.col("site").is_in(["east", "west"]))
+    assert "There is no joint test" in report(thin, **TRIAL_COLUMNS | {"covariates": None}).text
+
+
+def test_the_command_and_the_call_that_are_shown_repeat_the_report(undrawn, blockfx):
+    ROWS.write_csv("my trial.csv")
+    flags = "--outcome y,cured --factors a --covariates x --levels a=1,0 --title 'A $trial'"
+    blockfx(f"report 'my trial.csv' {flags} -o r.html --where", "sex = 'F'")
+    first = Path("r.html").read_text(encoding="utf-8")
+    Path("r.html").unlink()
+    blockfx("", *shlex.split(Page(first).code.replace("\\\n", ""))[1:])
+    assert Path("r.html").read_text(encoding="utf-8") == first
+
+    file = bfx.File(Path("my trial.csv"), where="sex = 'F'", missing=[-99])
+    page = bfx.html_report(file, ["y", bfx.Ratio("cured", "visits")], factors=iter("a"), levels={"a": (1, 0)})
+    assert eval(Page(page).code) == page
