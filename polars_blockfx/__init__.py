@@ -1,6 +1,6 @@
 """Randomization-based analysis of randomized block factorial experiments. Importing it registers `df.blockfx`."""
 
-from polars_blockfx.aggregation.outcomes import Ratio
+from polars_blockfx.aggregation.outcomes import Ratio, Survival
 from polars_blockfx.analysis.region import Region
 from polars_blockfx.api import namespace as _namespace  # noqa: F401
 from polars_blockfx.api.analysis import compare, effects, fit, moments
@@ -9,6 +9,7 @@ from polars_blockfx.api.fit import Fit, plot_regions
 from polars_blockfx.api.reporting import html_report
 from polars_blockfx.api.sql import register
 from polars_blockfx.api.stored import Moments, read_moments
+from polars_blockfx.api.subgroups import heterogeneity
 from polars_blockfx.base.errors import BlockfxError, BlockfxWarning
 from polars_blockfx.design.scenarios import paper_scenario
 from polars_blockfx.files.file import File
@@ -23,6 +24,7 @@ __all__ = [
     "Moments",
     "Ratio",
     "Region",
+    "Survival",
     "__version__",
     "assign",
     "balance",
@@ -30,6 +32,7 @@ __all__ = [
     "effects",
     "exact_covariance",
     "fit",
+    "heterogeneity",
     "html_report",
     "moments",
     "paper_scenario",

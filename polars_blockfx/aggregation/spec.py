@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Any, Generic, Literal, TypeVar
 
 import polars as pl
 
-from polars_blockfx.aggregation.outcomes import Column, Derived, Ratio
+from polars_blockfx.aggregation.outcomes import Column, Derived, Ratio, Survival
 from polars_blockfx.base.declared import declarations, declare
 from polars_blockfx.base.errors import BlockfxError, unknown
 
@@ -14,6 +15,7 @@ Columns = Column | Iterable[Column]
 Outcomes = Column | Derived | Iterable[Column | Derived]
 Kind = Literal["number", "seconds", "text", "other"]
 Item = TypeVar("Item")
+SAY_WHICH = 'Compare the column with the value that means yes; for a file, pass File(..., success="VALUE").'
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,9 @@ class Roles(Generic[Item]):
     """Each role that a column can play, and the two choices that change what is added up."""
 
     outcomes: tuple[Item, ...] = declare(
-        tuple, "The outcome: a column of numbers, or of yes and no. It may also be a `Ratio`.", noun="an outcome"
+        tuple,
+        "The outcome: a column of numbers, or of yes and no. It may also be a `Ratio` or a `Survival`.",
+        noun="an outcome",
     )
     factors: tuple[Item, ...] = declare(
         tuple, "The randomized columns. Each combination of their levels is an arm.", noun="a factor"
@@ -90,7 +94,7 @@ class Request(Roles[Any]):
     def resolve(self, names_of: Callable[[Column], Sequence[str]]) -> "Spec":
         """The request by name, given the names of the columns that an item stands for."""
         roles: dict[str, list[str]] = {role: [] for role in ROLE_NAMES}
-        derived = {}
+        derived, coded = {}, {}
         for role, items in self.roles().items():
             for item in items:
                 if not isinstance(item, Derived):
@@ -101,8 +105,12 @@ class Request(Roles[Any]):
                     raise BlockfxError(f"A {type(item).__name__} is of two columns, and these select {len(parts)}.")
                 roles[role].append(str(named := item._of(*parts)))
                 derived[str(named)] = named
+                if isinstance(item, Survival) and isinstance(item.event, pl.Expr):
+                    coded |= (
+                        {} if item.event.meta.is_column_selection() else {parts[1]: "such that its expression holds"}
+                    )
         by_role = {role: tuple(names) for role, names in roles.items()}
-        return Spec(**by_role, average=self.average, regression=self.regression, derived=derived)
+        return Spec(**by_role, average=self.average, regression=self.regression, derived=derived, coded=coded)
 
     def by_name(self) -> "Spec":
         """The request for a source that knows no expressions."""
@@ -134,6 +142,8 @@ class Spec(Roles[str]):
     """The columns by name. An outcome's name is a column's, or else a key of `derived`."""
 
     derived: Mapping[str, Derived] = field(default_factory=dict)
+    # For an event column that was recoded, what the source has where the event happened.
+    coded: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         seen: dict[str, list[str]] = {}
@@ -160,6 +170,35 @@ class Spec(Roles[str]):
 
     def is_ratio(self, outcome: str) -> bool:
         return isinstance(self.derived.get(outcome), Ratio)
+
+    @property
+    def survivals(self) -> dict[int, Survival]:
+        """By their positions among the outcomes."""
+        found = enumerate(map(self.derived.get, self.outcomes))
+        return {at: each for at, each in found if isinstance(each, Survival)}
+
+    def facts(self, outcome: str) -> list[tuple[str, str]]:
+        """What a summary must say of an outcome, besides its name."""
+        own = self.derived.get(outcome)
+        return own._facts(self.coded.get(str(own.event))) if isinstance(own, Survival) else []
+
+    def assumptions(self, outcome: str) -> list[str]:
+        """What an outcome's effects rest on, besides the randomization."""
+        if not isinstance(own := self.derived.get(outcome), Survival):
+            return []
+        measure = "chance of the event by" if own.measure == "risk" else "average time without the event, up to"
+        return [
+            f"An arm's mean is the {measure} the horizon, from its Kaplan-Meier curve. This assumes that, within each "
+            "arm, censoring is unrelated to the time of the event."
+        ]
+
+    def require_horizons(self) -> None:
+        for each in self.survivals.values():
+            if each.horizon is None:
+                raise BlockfxError(
+                    f"Effects on {str(each)!r} need a horizon, the time up to which arms are compared, such as "
+                    "horizon=730. Choose it before looking at the results. Only hazard ratios need none."
+                )
 
     @property
     def measured(self) -> tuple[str, ...]:
@@ -193,9 +232,14 @@ class Spec(Roles[str]):
         return f"k{self.labels.index(name)}"
 
     def check_kinds(self, kinds: Mapping[str, Kind], types: Mapping[str, object]) -> None:
+        for each in self.survivals.values():
+            _check_survival(each, kinds, types)
+        untimed = {
+            name for one in self.outcomes for name in self.parts(one)[isinstance(self.derived.get(one), Survival) :]
+        }
         for name in self.columns:
-            found = "text" if kinds[name] == "text" else f"values of type {types[name]}"
-            if name in self.measured and kinds[name] != "number":
+            found = _holds(name, kinds, types)
+            if name in untimed and kinds[name] != "number":
                 raise BlockfxError(
                     f"Outcome {name!r} holds {found}, but an outcome must be numeric or Boolean. Convert it to "
                     "numbers, or compare it with the value that counts as success."
@@ -208,6 +252,29 @@ class Spec(Roles[str]):
                 raise BlockfxError(
                     f"Column {name!r} has type {types[name]}, which cannot be analysed. Convert it to numbers or text."
                 )
+
+
+def _holds(name: str, kinds: Mapping[str, Kind], types: Mapping[str, object]) -> str:
+    return "text" if kinds[name] == "text" else f"values of type {types[name]}"
+
+
+def _check_survival(outcome: Survival, kinds: Mapping[str, Kind], types: Mapping[str, object]) -> None:
+    time, event = map(str, outcome._columns)
+    durations = kinds[time] == "seconds" and str(types[time]).lower().startswith(("duration", "interval"))
+    if kinds[time] != "number" and not durations:
+        raise BlockfxError(
+            f"Column {time!r} holds {_holds(time, kinds, types)}, but a time to an event is a number or a duration. "
+            "If it is a date, subtract the date of randomization."
+        )
+    if outcome.horizon is not None and durations != isinstance(outcome.horizon, timedelta):
+        wanted = "a duration too, such as horizon=timedelta(days=730)" if durations else "a number in the same unit"
+        raise BlockfxError(
+            f"Column {time!r} holds {'durations' if durations else 'numbers'}, so the horizon must be {wanted}."
+        )
+    if kinds[event] != "number":
+        raise BlockfxError(
+            f"Column {event!r} holds {_holds(event, kinds, types)}, but an event is yes or no. {SAY_WHICH}"
+        )
 
 
 def position(name: str, available: Sequence[str]) -> int:

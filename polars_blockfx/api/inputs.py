@@ -3,12 +3,15 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Protocol
 
 import polars as pl
 
-from polars_blockfx.aggregation.aggregate import aggregate
+from polars_blockfx.aggregation.engines.engine import Engine
 from polars_blockfx.aggregation.engines.sources import all_and_wanted, as_polars, engine_for
+from polars_blockfx.aggregation.outcomes import Survival
+from polars_blockfx.aggregation.pseudo_values import aggregate_outcomes
 from polars_blockfx.aggregation.spec import Request
 from polars_blockfx.aggregation.stored import storage
 from polars_blockfx.aggregation.table import CellTable
@@ -43,6 +46,9 @@ def as_file(data: Data) -> File | None:
 def roles_of(request: Request) -> dict[str, Role]:
     spec = request.by_name()
     roles: dict[str, Role] = dict.fromkeys(spec.measured, "outcome")
+    # A time has no level that counts as success, so that option is left to the event.
+    times = [str(each.time) for each in spec.survivals.values() if each.time not in spec.outcomes]
+    roles |= dict.fromkeys(times, "covariate")
     roles |= dict.fromkeys(spec.covariates + spec.weights + spec.frequency, "covariate")
     return roles | dict.fromkeys(spec.by + spec.blocks + spec.factors + spec.clusters, "label")
 
@@ -58,13 +64,36 @@ def _opened(data: Data, request: Request) -> Iterator[Any]:
         yield source
 
 
-def cell_table(data: Data, request: Request, partition: bool = False, keep_faults: bool = False) -> CellTable:
+@contextmanager
+def engine_on(data: Data, request: Request) -> Iterator[Engine]:
     with _opened(data, request) as source:
-        return aggregate(engine_for(source, request), partition, keep_faults=keep_faults)
+        engine = engine_for(source, request)
+        if (file := as_file(data)) is not None and (spec := engine.inputs.spec).survivals:
+            from polars_blockfx.files.outcomes import outcomes_of
+
+            coded = {name: own.success for name, own in outcomes_of(file, roles_of(request)).items() if own.success}
+            engine.inputs = replace(engine.inputs, spec=replace(spec, coded=coded))
+        yield engine
+
+
+def cell_table(data: Data, request: Request, partition: bool = False, keep_faults: bool = False) -> CellTable:
+    with engine_on(data, request) as engine:
+        return aggregate_outcomes(engine, partition, keep_faults)
+
+
+def require_rows(data: Data, job: str) -> None:
+    file = as_file(data)
+    if isinstance(getattr(data, "_table", None), CellTable) or (file is not None and storage.holds_moments(file.path)):
+        raise BlockfxError(f"Stored moments do not hold what {job} needs. Give the rows.")
 
 
 @contextmanager
 def rows(data: Data, request: Request) -> Iterator[pl.LazyFrame]:
+    if any(isinstance(outcome, Survival) for outcome in request.outcomes):
+        raise BlockfxError(
+            "A Survival cannot be re-randomized, since each arm's curve would change with every draw. For a test of no "
+            "effect, use the log-rank test of hazard_ratios."
+        )
     if (file := as_file(data)) is not None and storage.holds_moments(file.path):
         raise BlockfxError(f"{file} holds stored moments, and re-randomizing needs the units. Give the file of rows.")
     with _opened(data, request) as source:

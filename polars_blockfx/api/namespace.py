@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.api import analysis, design, design_schemas, schemas
+from polars_blockfx.api import analysis, design, design_schemas, schemas, subgroups
 from polars_blockfx.api.arguments import check_keywords, snapshot
 
 Schema = Callable[[pl.LazyFrame, Mapping[str, Any]], Mapping[str, Any]]
@@ -30,12 +30,12 @@ def _method(twin: Callable[..., Any], schema: Schema | None = None) -> Callable[
         columns = schema(frame, given)
 
         def compute() -> pl.DataFrame:
-            return _typed(twin(**given), columns)
+            return _typed(twin(*call.args, **call.kwargs), columns)
 
         # Collecting twice must not randomize twice, even with a seed: the source may give its rows in another order.
         return pl.defer(_once(compute) if "seed" in given else compute, schema=dict(columns))
 
-    method.__doc__ = re.sub(r"\n {4}data: .*(\n {8}.*)*", "", twin.__doc__ or "")
+    method.__doc__ = re.sub(r"\n {4}(data|table): .*(\n {8}.*)*", "", twin.__doc__ or "", count=1)
     return method
 
 
@@ -67,6 +67,7 @@ class BlockfxNamespace:
     compare = _method(analysis.compare, schemas.compare)
     fit = _method(analysis.fit)
     moments = _method(analysis.moments)
+    heterogeneity = _method(subgroups.heterogeneity, schemas.heterogeneity)
     assign = _method(design.assign, design_schemas.assign)
     balance = _method(design.balance, design_schemas.balance)
     randomization_test = _method(design.randomization_test, design_schemas.randomization_test)

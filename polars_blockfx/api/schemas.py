@@ -13,6 +13,7 @@ from polars_blockfx.aggregation.spec import Request
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import check_no_clash, result_schema
 from polars_blockfx.analysis.unsound import check_combination
+from polars_blockfx.api import subgroups
 
 Arguments = Mapping[str, Any]
 
@@ -30,6 +31,7 @@ def _effects(frame: pl.LazyFrame, given: Arguments, comparing: bool) -> Argument
     spec = engine.inputs.spec
     schema = result_schema(spec, options, comparing)
     check_combination(spec, options)
+    spec.require_horizons()
     options.check_factors(spec.factors)
     check_no_clash(spec.by, schema)
     return {name: engine.types[name] for name in spec.by} | schema
@@ -41,3 +43,7 @@ def effects(frame: pl.LazyFrame, given: Arguments) -> Arguments:
 
 def compare(frame: pl.LazyFrame, given: Arguments) -> Arguments:
     return _effects(frame, given, comparing=True)
+
+
+def heterogeneity(frame: pl.LazyFrame, given: Arguments) -> Arguments:
+    return subgroups.schema_for(frame.collect_schema().names())

@@ -18,6 +18,9 @@ PHRASES = {
     "as balance_on": "as --balance-on",
     "rerandomize=": "--rerandomize ",
     'table="cells"': "--cells",
+    "with max_order": "with --max-order",
+    "horizon=timedelta(days=730)": "--horizon 730d",
+    "horizon=": "--horizon ",
     "Try max_order=": "Try --max-order ",
 }
 

@@ -14,6 +14,7 @@ from polars_blockfx.aggregation.engines.engine import Inputs
 from polars_blockfx.aggregation.engines.sql_engine import SqlEngine
 from polars_blockfx.aggregation.engines.sql_text import Sql
 from polars_blockfx.aggregation.spec import Kind, Spec, position
+from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.errors import BlockfxError, first_line
 from polars_blockfx.base.relations import TIME_WITH_ZONE, by_position, enum_levels, microseconds, to_polars, without_nan
 
@@ -107,7 +108,7 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
         columns = [f"{_key(f'c{place[name]}', types[name])} AS {column}" for column, name in inputs.labels.items()]
         columns += [f"{measure(name)} AS {column}" for column, name in inputs.measures.items()]
         self.frame = self.project(by_position(relation), columns)
-        self._looked = False
+        self._looked, self._source = False, self.frame
 
     def survey(self, rows: int | None, most_levels: int) -> Mapping[str, Any]:
         looked, self._looked = self._looked, True
@@ -132,6 +133,13 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
     @_reading()
     def left_join(self, left: DuckDBPyRelation, right: DuckDBPyRelation, condition: str) -> DuckDBPyRelation:
         return left.set_alias("units").join(right.set_alias("cells"), condition, how="left")
+
+    def constants(self, columns: Mapping[str, FloatArray]) -> DuckDBPyRelation:
+        # A relation does not tell its connection, so the table grows from one row of its own. A list as text is one
+        # token to parse, and has every digit.
+        lists = {name: pl.Series(values).cast(pl.String).str.join(",").item() for name, values in columns.items()}
+        one = self.aggregate(self.head(self._source, 0), [], ["count(*) AS n"])
+        return self.project(one, [f"unnest(CAST('[{text}]' AS DOUBLE[])) AS {name}" for name, text in lists.items()])
 
     def fetch(self, frame: DuckDBPyRelation) -> pl.DataFrame:
         return _fetch(frame, self.names(frame))

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import polars as pl
 
 from polars_blockfx.aggregation.spec import Kind, Spec
+from polars_blockfx.base.arrays import FloatArray
 
 WEIGHT, FREQUENCY, NUMBER = "w", "f", "i"
 # An engine's own lazy table, and its own expression: a Polars one, or a `Sql` that has the same few methods.
@@ -28,6 +29,7 @@ class Inputs:
     declared: Mapping[str, tuple[str, ...]]
     floats: Collection[str] = ()  # the labels that may be NaN
     listed: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # as in CellTable
+    joined: Collection[int] = ()  # the outcomes whose two columns have been made into one
 
     @cached_property
     def labels(self) -> dict[str, str]:
@@ -39,7 +41,9 @@ class Inputs:
 
     @cached_property
     def outcomes(self) -> dict[str, str | None]:
-        parts = enumerate(map(self.spec.parts, self.spec.outcomes))
+        parts = enumerate(
+            (name,) if at in self.joined else self.spec.parts(name) for at, name in enumerate(self.spec.outcomes)
+        )
         return {f"{letter}{at}": name for at, own in parts for letter, name in zip("yd", own, strict=False)} or {
             "y0": None
         }
@@ -114,6 +118,9 @@ class Engine(Protocol):
 
     def numbered(self, frame: Frame, keys: Sequence[str]) -> Frame:
         """A small frame's distinct `keys`, with NUMBER counting them from 0 in an order that every reading repeats."""
+
+    def attach(self, frame: Frame, columns: Mapping[str, FloatArray]) -> Frame:
+        """A small frame's inner join with a table of finite floats, on the columns that both have. Nothing is created."""
 
     def fetch(self, frame: Frame) -> pl.DataFrame: ...
 

@@ -9,6 +9,7 @@ import polars as pl
 
 from polars_blockfx.aggregation.engines.engine import NUMBER, Inputs
 from polars_blockfx.aggregation.spec import Kind, Request, Spec, position
+from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.errors import BlockfxError, first_line
 
 # How much of a source that may be readable only once is kept in memory.
@@ -136,6 +137,11 @@ class PolarsEngine:
 
     def numbered(self, frame: pl.LazyFrame, keys: Sequence[str]) -> pl.LazyFrame:
         return self.group(frame, keys, {"n": pl.len()}).select(keys).sort(keys).with_row_index(NUMBER)
+
+    def attach(self, frame: pl.LazyFrame, columns: Mapping[str, FloatArray]) -> pl.LazyFrame:
+        shared = [name for name in frame.collect_schema() if name in columns]
+        floats = frame.with_columns(pl.col(shared).cast(pl.Float64))
+        return self.fetch(floats.join(pl.LazyFrame(dict(columns)), on=shared)).lazy()
 
     def fetch(self, frame: pl.LazyFrame) -> pl.DataFrame:
         return frame.collect(engine=self._engine)

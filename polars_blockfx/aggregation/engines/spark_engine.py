@@ -1,8 +1,9 @@
 """An engine's steps in Spark, with its own SQL functions: no Python runs on an executor."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import polars as pl
+import pyarrow as pa
 from pyspark.sql import DataFrame, functions, types
 
 from polars_blockfx.aggregation.engines.arrow import from_database
@@ -10,6 +11,7 @@ from polars_blockfx.aggregation.engines.engine import Inputs
 from polars_blockfx.aggregation.engines.sql_engine import SqlEngine
 from polars_blockfx.aggregation.engines.sql_text import Sql
 from polars_blockfx.aggregation.spec import Kind, Spec, position
+from polars_blockfx.base.arrays import FloatArray
 
 TEMPORAL = (types.DateType, types.TimestampType, types.TimestampNTZType, types.DayTimeIntervalType)
 
@@ -55,6 +57,9 @@ class SparkEngine(SqlEngine[DataFrame]):
 
     def left_join(self, left: DataFrame, right: DataFrame, condition: str) -> DataFrame:
         return left.join(right, functions.expr(condition), "left")
+
+    def constants(self, columns: Mapping[str, FloatArray]) -> DataFrame:
+        return self.frame.sparkSession.createDataFrame(pa.table(dict(columns)))
 
     def fetch(self, frame: DataFrame) -> pl.DataFrame:
         return from_database(frame.toArrow())

@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_blockfx.aggregation.engines.engine import NUMBER, Inputs
 from polars_blockfx.aggregation.engines.sql_text import Sql
+from polars_blockfx.base.arrays import FloatArray
 
 Frame = TypeVar("Frame")
 
@@ -34,6 +35,10 @@ class SqlEngine(ABC, Generic[Frame]):
 
     @abstractmethod
     def left_join(self, left: Frame, right: Frame, condition: str) -> Frame: ...
+
+    @abstractmethod
+    def constants(self, columns: Mapping[str, FloatArray]) -> Frame:
+        """A table of finite floats, which lives in the query alone."""
 
     @abstractmethod
     def names(self, frame: Frame) -> list[str]: ...
@@ -86,6 +91,11 @@ class SqlEngine(ABC, Generic[Frame]):
         order = ", ".join(f"{key} ASC NULLS FIRST" for key in keys)
         distinct = self.group(frame, keys, {"n": self.count()})
         return self.project(distinct, [*keys, f"row_number() OVER (ORDER BY {order}) - 1 AS {NUMBER}"])
+
+    def attach(self, frame: Frame, columns: Mapping[str, FloatArray]) -> Frame:
+        shared = [name for name in self.names(frame) if name in columns]
+        joined = self.join(self.constants(columns), self.select(frame, self.names(frame), {"met": Sql.of(1)}), shared)
+        return self.filter(joined, ~Sql("met").is_null())
 
     def survey(self, rows: int | None, most_levels: int) -> Mapping[str, Any]:
         inputs = self.inputs

@@ -1,6 +1,6 @@
 """SQL with the few methods of a Polars expression that our queries use, so that each query is written once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 
 def _operator(symbol: str) -> Callable[["Sql", "Sql | float"], "Sql"]:
@@ -28,6 +28,9 @@ class Sql:
     __and__, __or__, eq, ne = map(_operator, ("AND", "OR", "=", "<>"))
     __invert__, is_null, abs, floor = map(_function, ("(NOT {})", "({} IS NULL)", "abs({})", "floor({})"))
     sum, min, max, n_unique = map(_function, ("sum({})", "min({})", "max({})", "count(DISTINCT {})"))
+
+    def over(self, keys: Sequence[str]) -> "Sql":
+        return Sql(f"({self} OVER (PARTITION BY {', '.join(keys)}))")
 
     def fill_null(self, value: "Sql | float") -> "Sql":
         return Sql(f"coalesce({self}, {Sql.of(value)})")

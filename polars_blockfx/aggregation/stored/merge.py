@@ -23,6 +23,11 @@ KIND_NAMES = {"number": "numeric", "seconds": "temporal", "level": "categorical"
 def merge(left: CellTable, right: CellTable) -> CellTable:
     """The moments of both partitions' rows together."""
     spec = left.spec
+    if spec.survivals or right.spec.survivals:
+        raise BlockfxError(
+            "Moments of a time to an event cannot be added: each partition's come from its own Kaplan-Meier curves. "
+            "Compute them from all the rows at once."
+        )
     for role in ROLE_NAMES:
         ours, theirs = getattr(spec, role), getattr(right.spec, role)
         if ours != theirs:

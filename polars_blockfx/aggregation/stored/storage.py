@@ -5,6 +5,7 @@ import json
 import os
 import re
 from dataclasses import asdict
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +68,8 @@ def write(table: CellTable, path: str | os.PathLike[str]) -> None:
         "written_by": __version__,
         "spec": table.spec.roles(),
         "average": table.spec.average,
-        "derived": {name: {"kind": type(each).__name__, **asdict(each)} for name, each in table.spec.derived.items()},
+        "derived": {name: _described(each) for name, each in table.spec.derived.items()},
+        **({"coded": dict(table.spec.coded)} if table.spec.coded else {}),
         "split": table.split and asdict(table.split),
         "features": [asdict(feature) for feature in table.features],
         "levels": dict(table.declared),
@@ -77,6 +79,20 @@ def write(table: CellTable, path: str | os.PathLike[str]) -> None:
         metadata = {METADATA_KEY: json.dumps(description | {seal.FIELD: seal.BLANK})}
         _frame(table).write_parquet(content, metadata=metadata)
         scratch.write_bytes(seal.sealed(content.getvalue()))
+
+
+def _described(outcome: outcomes.Derived) -> dict[str, Any]:
+    fields = {"kind": type(outcome).__name__, **asdict(outcome)}
+    if isinstance(horizon := fields.get("horizon"), timedelta):
+        fields["horizon"] = {"days": horizon.days, "seconds": horizon.seconds, "microseconds": horizon.microseconds}
+    return fields
+
+
+def _derived(fields: dict[str, Any]) -> outcomes.Derived:
+    if isinstance(fields.get("horizon"), dict):
+        fields["horizon"] = timedelta(**fields["horizon"])
+    outcome: outcomes.Derived = getattr(outcomes, fields.pop("kind"))(**fields)
+    return outcome
 
 
 def holds_moments(path: str | os.PathLike[str]) -> bool:
@@ -173,11 +189,11 @@ def _damaged(path: str | os.PathLike[str], cause: str) -> BlockfxError:
 
 
 def _table(frame: pl.DataFrame, description: dict[str, Any]) -> CellTable:
-    derived = {
-        name: getattr(outcomes, each.pop("kind"))(**each) for name, each in description.get("derived", {}).items()
-    }
+    derived = {name: _derived(each) for name, each in description.get("derived", {}).items()}
     roles: dict[str, Any] = {role: tuple(names) for role, names in description["spec"].items()}
-    spec = Spec(**roles, average=description.get("average", "units"), derived=derived)
+    spec = Spec(
+        **roles, average=description.get("average", "units"), derived=derived, coded=description.get("coded", {})
+    )
     features = tuple(Feature(**feature) for feature in description["features"])
     split = (own := description.get("split")) and Split(tuple(own["factors"]), tuple(map(tuple, own["arms"])))
     keys, (outcome, *columns) = frame.get_columns()[: len(spec.keys)], frame.get_columns()[len(spec.keys) :]

@@ -1,0 +1,72 @@
+"""What is shared by the jobs that make outcomes of their own in the engine, before it adds them up."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.aggregation.engines.engine import FREQUENCY, Engine, Expression
+from polars_blockfx.aggregation.table import OUTCOME, CellTable
+from polars_blockfx.aggregation.units import any_of
+from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.base.labels import named, number_rows
+
+
+def prepare(engine: Engine) -> None:
+    """Make the source fit to be read again, with NaN labels as null and no row that stands for no unit."""
+    inputs, column = engine.inputs, engine.column
+    engine.survey(1, 1)
+    labels = {name: engine.where(~engine.observed(column(name)).is_null(), column(name)) for name in inputs.floats}
+    if labels:
+        engine.frame = engine.select(engine.frame, all_but(engine, labels), labels)
+    if inputs.spec.frequency:
+        engine.frame = engine.filter(engine.frame, column(FREQUENCY).fill_null(1.0).ne(0.0))
+
+
+def all_but(engine: Engine, names: Mapping[str, object] | list[str]) -> list[str]:
+    return [name for name in (*engine.inputs.labels, *engine.inputs.measures) if name not in names]
+
+
+def placed(engine: Engine) -> Expression:
+    """Whether a row has its block and its arm."""
+    return ~any_of(engine.column(key).is_null() for key in engine.inputs.named("blocks", "factors"))
+
+
+def changed_source() -> BlockfxError:
+    return BlockfxError(
+        "The source gave different rows each time that it was read. Read it into a table first: collect, store or "
+        "cache it."
+    )
+
+
+class GroupFaults:
+    """What stops the analysis of one outcome in one group. Unless faults are to be kept, the first is raised."""
+
+    def __init__(self, engine: Engine, keep: bool) -> None:
+        self._by, self._keys, self._keep = engine.inputs.spec.by, engine.inputs.named("by"), keep
+        self._found: list[tuple[int, pl.DataFrame, str]] = []
+
+    def about(self, keys: pl.DataFrame, row: int) -> str:
+        """The opening of a message on the group that has this row of `keys`."""
+        return f"For group {named(self._by, (keys[key][row] for key in self._keys))}: " if self._by else ""
+
+    def add(self, outcome: int, keys: pl.DataFrame, row: int, message: str) -> None:
+        if not self._keep:
+            raise BlockfxError(self.about(keys, row) + message)
+        self._found.append((outcome, keys.slice(row, 1), message))
+
+    def marked(self, table: CellTable) -> CellTable:
+        if not self._found:
+            return table
+        entries = table.keys.height
+        outcome = np.append(table.keys[OUTCOME].to_numpy(), [each for each, _, _ in self._found])
+        columns = (pl.concat([table.keys[key], *(keys[key] for _, keys, _ in self._found)]) for key in self._keys)
+        analysis = number_rows(columns, outcome.astype(np.int64))
+        messages = np.full(analysis.max() + 1, None)
+        for each, (_, _, message) in reversed(list(zip(analysis[entries:], self._found, strict=True))):
+            messages[each] = message
+        ours = messages[analysis[:entries]]
+        return replace(
+            table, faults=ours if table.faults is None else np.where(table.faults.astype(bool), table.faults, ours)
+        )

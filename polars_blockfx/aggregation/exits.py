@@ -1,0 +1,56 @@
+"""A unit's exit, its time and whether that was the event, as one float that an engine can group and join by.
+
+An event is its time, and a censoring is the negative of its time. Values that cannot be used have codes of their own.
+"""
+
+import numpy as np
+
+from polars_blockfx.aggregation.engines.engine import Engine, Expression, Inputs
+from polars_blockfx.aggregation.outcomes import DAY, LONGEST, Survival
+from polars_blockfx.aggregation.spec import SAY_WHICH
+from polars_blockfx.base.arrays import BoolArray, FloatArray
+from polars_blockfx.base.errors import infinite
+
+NEGATIVE, ENDLESS, NOT_YES_OR_NO = 2 * LONGEST, 3 * LONGEST, 4 * LONGEST
+# Zero has no sign, so this stands for it in a censoring.
+INSTANT = 1e-300
+
+
+def exit_of(engine: Engine, at: int) -> Expression:
+    """For the outcome at this position; null if it is missing. Whoever outlasts the horizon is censored there."""
+    time, event, number = engine.column(f"y{at}"), engine.column(f"d{at}"), engine.number
+    end = min(engine.inputs.spec.survivals[at]._end, LONGEST)
+    missing = engine.observed(time).is_null() | engine.observed(event).is_null()
+    cases = [
+        (missing, engine.observed(number(np.nan))),
+        (event.ne(0.0) & event.ne(1.0), number(NOT_YES_OR_NO)),
+        (time < 0.0, number(NEGATIVE)),
+        (time >= LONGEST, number(ENDLESS)),
+        (time > end, number(-end)),
+        (event.eq(1.0), time),
+    ]
+    value = number(-INSTANT) - time
+    for condition, then in reversed(cases):
+        value = engine.where(condition, then, value)
+    return value
+
+
+def decoded(exits: FloatArray) -> tuple[FloatArray, BoolArray]:
+    """The times, and which of them are events."""
+    return np.where(exits == -INSTANT, 0, np.abs(exits)), exits >= 0
+
+
+def flaw(outcome: Survival, code: float) -> str:
+    """For an exit above LONGEST."""
+    return {
+        NEGATIVE: f"Column {outcome.time!r} has a negative time. Times count from randomization: correct it, or make "
+        "it null if it is a code for missing.",
+        ENDLESS: str(infinite(str(outcome.time))),
+        NOT_YES_OR_NO: f"Column {outcome.event!r} has values other than 0 and 1, so it does not say who had the event "
+        f"(in R's coding 2 is the event, and 1 is censored). {SAY_WHICH}",
+    }[code]
+
+
+def unit_of(inputs: Inputs, outcome: Survival) -> float:
+    """The unit that times are reported in, in those of the engine."""
+    return DAY if inputs.kinds[str(outcome.time)] == "seconds" else 1.0

@@ -1,0 +1,1 @@
+"""Censored times: curves, and hazard ratios."""
