@@ -20,19 +20,15 @@ def exit_of(engine: Engine, at: int) -> Expression:
     """For the outcome at this position; null if it is missing. Whoever outlasts the horizon is censored there."""
     time, event, number = engine.column(f"y{at}"), engine.column(f"d{at}"), engine.number
     end = min(engine.inputs.spec.survivals[at]._end, LONGEST)
-    missing = engine.observed(time).is_null() | engine.observed(event).is_null()
-    cases = [
-        (missing, engine.observed(number(np.nan))),
-        (event.ne(0.0) & event.ne(1.0), number(NOT_YES_OR_NO)),
-        (time < 0.0, number(NEGATIVE)),
-        (time >= LONGEST, number(ENDLESS)),
-        (time > end, number(-end)),
-        (event.eq(1.0), time),
-    ]
-    value = number(-INSTANT) - time
-    for condition, then in reversed(cases):
-        value = engine.where(condition, then, value)
-    return value
+    yes = event.eq(1.0)
+    usable = engine.where(time > end, number(-end), engine.where(yes, time, number(-INSTANT) - time))
+    code = engine.where(
+        time < 0.0, number(NEGATIVE), engine.where(time < LONGEST, number(NOT_YES_OR_NO), number(ENDLESS))
+    )
+    # The sum is null or NaN if either part is.
+    unusable = engine.where(~engine.observed(time.abs() + event.abs()).is_null(), code)
+    known = (time >= 0.0) & (time < LONGEST) & (yes | event.eq(0.0))
+    return engine.where(known, usable, unusable)
 
 
 def decoded(exits: FloatArray) -> tuple[FloatArray, BoolArray]:

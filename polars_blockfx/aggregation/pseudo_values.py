@@ -7,7 +7,7 @@ import numpy as np
 
 from polars_blockfx.aggregation.aggregate import aggregate
 from polars_blockfx.aggregation.deriving import GroupFaults, all_but, changed_source, prepare
-from polars_blockfx.aggregation.engines.engine import NUMBER, Engine
+from polars_blockfx.aggregation.engines.engine import FREQUENCY, NUMBER, Engine, Frame
 from polars_blockfx.aggregation.exits import exit_of, flaw, unit_of
 from polars_blockfx.aggregation.outcomes import LONGEST
 from polars_blockfx.aggregation.risk_sets import EXIT, LINES, RiskSets, count_risk_sets
@@ -33,14 +33,23 @@ def aggregate_outcomes(engine: Engine, partition: bool, keep_faults: bool) -> Ce
         columns |= {EXIT: sets.exit, f"y{at}": _pseudo_values(engine, at, sets, faults)}
         # An arm whose number or size is not what it was finds no values, and that shows in the count of rows.
         values = engine.select(engine.attach(sets.arms, columns), [*keys, EXIT, f"y{at}"], {})
-        rows = engine.select(engine.frame, all_but(engine, [f"y{at}", f"d{at}"]), {EXIT: exit_of(engine, at)})
+        rows = _with_exits(engine, at, sets)
         engine.inputs = replace(engine.inputs, joined=(*engine.inputs.joined, at))
         engine.frame = engine.select(engine.join(rows, values, [*keys, EXIT]), all_but(engine, []), {})
     table = aggregate(engine, partition, keep_faults=keep_faults)
     used = np.bincount(table.keys[OUTCOME].to_numpy(), table.rows, len(spec.outcomes))
     if table.faults is None and any(used[at] != sets.rows.sum() for at, sets in risk_sets.items()):
         raise changed_source()
-    return faults.marked(table)
+    return faults.marked(replace(table, spec=spec))
+
+
+def _with_exits(engine: Engine, at: int, sets: RiskSets) -> Frame:
+    """The rows, with the exit in place of its two columns. If they hold nothing else, their counts stand for them."""
+    inputs, spec = engine.inputs, engine.inputs.spec
+    if len(inputs.measures) > 2 or not engine.holds_groups or engine.promised_rows is not None:
+        return engine.select(engine.frame, all_but(engine, [f"y{at}", f"d{at}"]), {EXIT: exit_of(engine, at)})
+    engine.inputs = replace(inputs, spec=replace(spec, frequency=(spec.unused_name(),)))
+    return engine.select(sets.counts, [*inputs.labels, EXIT], {FREQUENCY: engine.column(LINES) * 1.0})
 
 
 def _pseudo_values(engine: Engine, at: int, sets: RiskSets, faults: GroupFaults) -> FloatArray:

@@ -23,7 +23,8 @@ EXIT, LINES = "s", "lines"
 class RiskSets:
     """An entry for each group, arm and exit: arm by arm, in order of time."""
 
-    arms: Frame  # still in the engine: each group and arm's keys, NUMBER, and LINES, the count of its lines
+    counts: Frame  # still in the engine: every row's labels and EXIT, with LINES, the count of lines that share them
+    arms: Frame  # likewise: each group and arm's keys, NUMBER and LINES
     keys: pl.DataFrame  # the same three, for each entry
     exit: FloatArray
     rows: FloatArray  # how many exit so
@@ -51,18 +52,19 @@ def count_risk_sets(engine: Engine, at: int) -> RiskSets:
     totals = {LINES: engine.count()}
     totals |= {"n": column(FREQUENCY).sum()} if FREQUENCY in weights else {}
     totals |= {"m": reduce(operator.mul, map(column, weights)).sum()} if WEIGHT in weights else {}
-    counts = engine.group(rows, [*inputs.labels, EXIT], totals)
-    counts = engine.filter(counts, placed(engine) & ~column(EXIT).is_null())
+    every = engine.group(rows, [*inputs.labels, EXIT], totals)
+    lines = (every, column(LINES).sum()) if engine.holds_groups else (engine.frame, engine.count())
+    arms = engine.numbered(engine.group(lines[0], keys, {LINES: lines[1]}), [*keys, LINES])
+    counts = engine.filter(every, placed(engine) & ~column(EXIT).is_null())
     n = column("n") if "n" in totals else column(LINES) * 1.0
     counts = engine.select(counts, [*inputs.labels, EXIT, LINES], {"n": n, "m": column("m") if "m" in totals else n})
-    arms = engine.numbered(engine.group(counts, keys, {LINES: column(LINES).sum()}), [*keys, LINES])
 
     sums = {name: column(name).sum() for name in ("n", "kept", "m")}
     entries = engine.group(_weighted(engine, counts), [*keys, EXIT], sums)
     found = engine.fetch(engine.join(entries, arms, keys)).drop_nulls(NUMBER)
     found = found.sort(NUMBER, pl.col(EXIT).abs(), -pl.col(EXIT))
     arrays = (found[name].cast(pl.Float64).to_numpy() for name in (EXIT, *sums))
-    return RiskSets(arms, found.select(*keys, NUMBER, LINES), *arrays)
+    return RiskSets(every, arms, found.select(*keys, NUMBER, LINES), *arrays)
 
 
 def _weighted(engine: Engine, counts: Frame) -> Frame:

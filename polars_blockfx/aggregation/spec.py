@@ -94,7 +94,8 @@ class Request(Roles[Any]):
     def resolve(self, names_of: Callable[[Column], Sequence[str]]) -> "Spec":
         """The request by name, given the names of the columns that an item stands for."""
         roles: dict[str, list[str]] = {role: [] for role in ROLE_NAMES}
-        derived, coded = {}, {}
+        derived: dict[str, Derived] = {}
+        coded: dict[str, str] = {}
         for role, items in self.roles().items():
             for item in items:
                 if not isinstance(item, Derived):
@@ -223,6 +224,10 @@ class Spec(Roles[str]):
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.labels + self.measured + self.covariates + self.weights + self.frequency))
+
+    def unused_name(self, number: int = 0) -> str:
+        """For a column that is made in the engine."""
+        return f"{max(self.columns + self.outcomes, key=len)} ({number})"
 
     def key(self, name: str) -> str:
         """The internal name of a label column. Users' names never reach an expression or a query.

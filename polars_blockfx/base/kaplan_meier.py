@@ -27,7 +27,7 @@ class Curve:
     @cached_property
     def survival(self) -> FloatArray:
         """The chance of no event up to and including each exit."""
-        return np.cumprod(1 - self.hazard)
+        return np.asarray(np.cumprod(1 - self.hazard))
 
     def pseudo_times(self, horizon: float) -> FloatArray:
         """The restricted mean plus each exit's influence on it. With no censoring, these are the times themselves."""

@@ -77,6 +77,7 @@ class Engine(Protocol):
     promised_rows: int | None
     # What a BLAS call on fetched rows costs, in products of the engine's own group-by. None if rows must not leave it.
     call_cost: float | None
+    holds_groups: bool  # whether a grouped frame can be read again without reading the source
 
     def survey(self, rows: int | None, most_levels: int) -> Mapping[str, Any]:
         """Summaries of the first `rows` rows (None: of all), in which NaN counts as missing.
@@ -120,7 +121,7 @@ class Engine(Protocol):
         """A small frame's distinct `keys`, with NUMBER counting them from 0 in an order that every reading repeats."""
 
     def attach(self, frame: Frame, columns: Mapping[str, FloatArray]) -> Frame:
-        """A small frame's inner join with a table of finite floats, on the columns that both have. Nothing is created."""
+        """A small frame's inner join with a table of finite floats, on the columns of both. Nothing is created."""
 
     def fetch(self, frame: Frame) -> pl.DataFrame: ...
 

@@ -20,6 +20,7 @@ class PolarsEngine:
     """Building one reads the schema and no rows."""
 
     call_cost: float | None = 4_000
+    holds_groups = True
 
     def __init__(self, frame: pl.LazyFrame, request: Request) -> None:
         spec, columns, self.types = _resolve(frame, request)

@@ -20,6 +20,7 @@ class SqlEngine(ABC, Generic[Frame]):
     frame: Frame
     promised_rows: int | None = None
     call_cost: float | None = None
+    holds_groups = False
 
     @abstractmethod
     def project(self, frame: Frame, columns: Sequence[str]) -> Frame: ...
