@@ -7,12 +7,13 @@ that query's one row into effects.
 import uuid
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import timedelta
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from polars_blockfx.aggregation.outcomes import Ratio
+from polars_blockfx.aggregation.outcomes import Derived, Ratio, Survival
 from polars_blockfx.aggregation.spec import Request, Spec
 from polars_blockfx.aggregation.stored import macro_output
 from polars_blockfx.aggregation.table import CellTable
@@ -33,14 +34,14 @@ SQL_TYPES = {pl.String: "VARCHAR", pl.Float64: "DOUBLE", pl.Int64: "BIGINT"}
 POSITIONS = (
     *("blocks", "covariates", "method", "small_sample", "levels", "level_weights", "max_order", "incomplete_blocks"),
     *("confidence", "estimand", "simultaneous", "clusters", "weights", "frequency", "per", "average"),
-    *("variance", "alternative", "null", "sequential"),
+    *("variance", "alternative", "null", "sequential", "event", "horizon", "measure"),
 )
 # These would add columns, or need several groups.
 NOT_IN_SQL = ("p_adjust", "p_adjust_over", "on_error")
 # DuckDB 1 may garble a Boolean within a struct, so each travels as a number.
 CASTS = {str: "::VARCHAR", bool: "::BOOLEAN::TINYINT", float: "::DOUBLE"}
 # The parameters that name columns, and those of them that `blockfx_moments` lacks.
-BEYOND_MOMENTS = ("clusters", "weights", "frequency", "per")
+BEYOND_MOMENTS = ("clusters", "weights", "frequency", "per", "event")
 ROLES = ("factors", "blocks", "covariates", *BEYOND_MOMENTS)
 
 
@@ -54,7 +55,9 @@ def _effects_macro(write: str, finish: str) -> str:
     roles = (f'"{role}" := coalesce(_blockfx_list("{role}"), [NULL])' for role in ROLES)
     shape = f"""struct_pack(
         "source" := source::VARCHAR, "table" := _blockfx_table(source), "outcome" := outcome::VARCHAR,
-        "average" := average::VARCHAR, {", ".join(roles)}
+        "average" := average::VARCHAR, "measure" := measure::VARCHAR, "horizon" := horizon,
+        "seconds" := CASE WHEN typeof(horizon) = 'INTERVAL' THEN epoch(TRY_CAST(horizon AS INTERVAL)) END,
+        {", ".join(roles)}
     )"""
     return f"""
         CREATE OR REPLACE TEMP MACRO blockfx_effects(source, outcome, factors, {", ".join(parameters)}) AS TABLE
@@ -96,10 +99,25 @@ def _spec(shape: Mapping[str, Any], method: str | None = None) -> Spec:
         if None in shape[role]:
             raise BlockfxError(f"{role} takes a column's name or a list of names, none of them NULL.")
         given[role] = [spellings.setdefault(name.encode().lower(), name) for name in shape[role]]
-    if len(per := given.pop("per")) > 1:
-        raise BlockfxError(f"per takes one column, the denominator; got {per}.")
-    outcome = Ratio(shape["outcome"], *per) if per else shape["outcome"]
+    outcome = _outcome(shape, given.pop("per"), given.pop("event"))
     return Request.of(outcome, **given, average=shape["average"], method=method).by_name()
+
+
+def _outcome(shape: Mapping[str, Any], per: list[str], event: list[str]) -> str | Derived:
+    name, horizon, measure = str(shape["outcome"]), _plain(shape["horizon"]), shape["measure"]
+    if len(per + event) > 1:
+        raise BlockfxError(f"An outcome takes one more column, either as per or as event; got {per + event}.")
+    if event:
+        horizon = horizon if shape["seconds"] is None else timedelta(seconds=shape["seconds"])
+        return Survival(name, event[0], horizon=horizon, measure="mean" if measure is None else measure)
+    if horizon is not None or measure is not None:
+        raise BlockfxError("horizon and measure are for a time to an event. Name the event, or leave them out.")
+    return Ratio(name, per[0]) if per else name
+
+
+def _plain(value: Any) -> Any:
+    """In SQL, a number with a point is a decimal."""
+    return float(value) if isinstance(value, Decimal) else value
 
 
 def _write(calls: Any) -> Any:
@@ -144,10 +162,8 @@ def _finish(calls: Any) -> Any:
 
 def _options(given: dict[str, Any]) -> Options:
     for name, value in given.items():
-        if isinstance(value, Decimal):
-            given[name] = float(value)
-        elif value is not None and isinstance(declarations(Options)[name].default, bool):
-            given[name] = bool(value)
+        is_flag = value is not None and isinstance(declarations(Options)[name].default, bool)
+        given[name] = bool(value) if is_flag else _plain(value)
     weights = given["level_weights"] or {}
     given["level_weights"] = {
         name: {level: float(w) for level, w in dict(own).items()} for name, own in weights.items()

@@ -1,5 +1,7 @@
 """Clusters, weights, frequencies, ratios and the later options in `blockfx_effects`."""
 
+from datetime import timedelta
+
 import duckdb
 import numpy as np
 import polars as pl
@@ -63,9 +65,15 @@ def test_bad_input_is_refused_in_the_librarys_words(frame, columns, message):
     [
         ("clusters := 'school', frequency := 'half'", "'half' has a fractional value"),
         ("weights := 'Y'", "'y' is given as an outcome and as the weights"),
-        ("per := ['d', 'w']", "per takes one column"),
+        ("per := ['d', 'w']", "takes one more column"),
+        ("per := 'd', event := 'a'", "takes one more column"),
+        ("horizon := 3", "Name the event"),
+        ("event := 'none'", "need a horizon"),
+        ("event := 'none', horizon := 'soon'", "horizon must be a positive number"),
+        ("event := 'none', horizon := INTERVAL 2 DAYS", "must be a number in the same unit"),
+        ("event := 'd', horizon := 2.5, frequency := 'many'", "other than 0 and 1"),
         ("per := 'd', method := 'ols'", "cannot be combined with a Ratio"),
-        ("per := 'kind'", "'kind' has type VARCHAR"),
+        ("per := 'kind'", "'kind' holds text"),
         ("clusters := ['school', NULL]", "none of them NULL"),
         ("clusters := 'span', covariates := 'kind'", "is an INTERVAL"),
         ("clusters := 'absent'", "absent"),
@@ -77,7 +85,7 @@ def test_bad_input_is_refused_in_the_librarys_words(frame, columns, message):
 )
 def test_a_mistaken_argument_is_named(arguments, message):
     # Two halves make a whole, and must not pass for one.
-    connection = registered(pl.concat([FRAME] * 2).with_columns(half=0.5, none=0))
+    connection = registered(pl.concat([FRAME] * 2).with_columns(pl.col("y").abs(), half=0.5, none=0))
     connection.execute("CREATE VIEW v AS SELECT *, to_days(block::INTEGER) + to_hours(school) AS span FROM t")
     with pytest.raises(duckdb.Error, match=message):
         connection.sql(f"FROM blockfx_effects('v', 'y', 'a', {arguments})").fetchall()
@@ -112,6 +120,26 @@ def test_denominators_that_cancel_in_a_cell_cost_no_digits():
         how="vertical_relaxed",
     )
     check(frame, PLAIN | {"outcome": bfx.Ratio("y", "d")})
+
+
+TIMED = FRAME.with_columns(days=pl.when(ROW % 17 > 0).then((2 * pl.col("y").abs()).round()), died=ROW % 4 > 0)
+
+
+@pytest.mark.parametrize(
+    ("frame", "outcome", "roles"),
+    [
+        (TIMED, bfx.Survival("days", "died", horizon=7), {}),
+        (TIMED, bfx.Survival("days", "died", horizon=7.5, measure="risk"), ADJUSTED | {"frequency": "d"}),
+        (
+            TIMED.with_columns(days=pl.duration(hours=25 * pl.col("days"))),
+            bfx.Survival("days", "died", horizon=timedelta(days=7)),
+            {"clusters": "school", "weights": "w"},
+        ),
+    ],
+    ids=["mean", "risk", "durations"],
+)
+def test_a_time_to_an_event_is_the_librarys(frame, outcome, roles):
+    check(frame, PLAIN | roles | {"outcome": outcome})
 
 
 def test_names_are_only_names():
@@ -196,10 +224,17 @@ def test_what_reaches_python_does_not_grow_with_the_units(roles, received):
     assert many == few
 
 
-def test_a_split_plot_hands_over_its_sub_plots_and_not_their_rows(received):
+@pytest.mark.parametrize(
+    ("frame", "columns"),
+    [
+        (split_plot(), PLAIN | {"factors": ["a", "b"], "clusters": "plot"}),
+        (TIMED, PLAIN | {"outcome": bfx.Survival("days", "died", horizon=7)}),
+    ],
+    ids=["split plot", "survival"],
+)
+def test_rows_that_are_alike_reach_python_as_one(frame, columns, received):
     for copies in (1, 20):
-        frame = pl.concat([split_plot()] * copies)
-        effects_in_sql(registered(frame), "y", factors=["a", "b"], blocks="block", clusters="plot")
+        effects_in_sql(registered(pl.concat([frame] * copies)), **columns)
     once, often = received
     assert often == once
 

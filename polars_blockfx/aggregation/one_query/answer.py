@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.aggregate import aggregate
 from polars_blockfx.aggregation.centring import centre
 from polars_blockfx.aggregation.engines.engine import FREQUENCY
 from polars_blockfx.aggregation.engines.polars_engine import PolarsEngine
@@ -13,6 +12,7 @@ from polars_blockfx.aggregation.faults import find_faults
 from polars_blockfx.aggregation.keys import keyed, tidy_keys
 from polars_blockfx.aggregation.one_query.query import counted_spec, plan_for
 from polars_blockfx.aggregation.plan import Sums
+from polars_blockfx.aggregation.pseudo_values import aggregate_outcomes
 from polars_blockfx.aggregation.spec import Request, Spec
 from polars_blockfx.aggregation.stored.macro_output import Types, with_levels_and_gaps
 from polars_blockfx.aggregation.table import CellTable, in_order, with_features
@@ -61,12 +61,14 @@ def _from_parts(spec: Spec, types: Types, parts: pl.DataFrame) -> CellTable:
     columns |= {
         name: key for name, key in zip(spec.covariates, inputs.named("by"), strict=True) if types.kinds[name] == "text"
     }
+    if any(types.kinds[name] == "seconds" for name in spec.measured):
+        parts = parts.with_columns((pl.col("y0") * 1e6).round().cast(pl.Int64).cast(pl.Duration("us")))
     rows = pl.DataFrame([parts[column].alias(str(name)) for name, column in columns.items()])
     outcomes = tuple(spec.derived.get(name, name) for name in spec.outcomes)
     request = Request(**counted.roles() | {"outcomes": outcomes}, average=spec.average, regression=spec.regression)
     engine = PolarsEngine(rows.lazy(), request)
     if counted.frequency:
         engine.frame = engine.frame.with_columns(parts[FREQUENCY])
-    table = aggregate(engine)
+    table = aggregate_outcomes(engine, partition=False, keep_faults=False)
     features = tuple(types.value(each.covariate) if each.is_value else each for each in table.features)
     return replace(table, spec=spec, features=features, declared=types.declared)

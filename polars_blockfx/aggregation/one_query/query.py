@@ -2,7 +2,7 @@
 
 A part is then a row with a frequency, and the library's own steps add them up. A categorical covariate divides the
 cells, as a `by` column would. Where that would divide a cluster, or the design has yet to be recognised, the query
-gives the parts themselves instead of their sums.
+gives the parts themselves instead of their sums. So it does for a `Survival`, where only identical rows are alike.
 """
 
 import operator
@@ -33,22 +33,17 @@ def literal(text: str) -> str:
 
 def is_collapsed(spec: Spec) -> bool:
     """Whether a part may be several rows."""
-    return (spec.totals and bool(spec.clusters)) or _needs_rows(spec)
-
-
-def _needs_rows(spec: Spec) -> bool:
-    """Whether the outcome is more than sums can give, so that only identical rows are alike."""
-    return not all(map(spec.is_ratio, spec.derived))
+    return (spec.totals and bool(spec.clusters)) or bool(spec.survivals)
 
 
 def counted_spec(spec: Spec) -> Spec:
     """The spec of the parts. Where they need a frequency that the source lacks, it has a name that no column has."""
-    return replace(spec, frequency=spec.frequency or ("_".join(["n", *spec.columns]),)) if is_collapsed(spec) else spec
+    return replace(spec, frequency=spec.frequency or (spec.unused_name(),)) if is_collapsed(spec) else spec
 
 
 def plan_for(spec: Spec) -> Plan:
     """The plan that suits any source: every covariate is a number with gaps, and has a `by` column for its levels."""
-    levels = tuple("_".join([f"c{index}", *spec.columns]) for index in range(len(spec.covariates)))
+    levels = tuple(spec.unused_name(1 + index) for index in range(len(spec.covariates)))
     spec = replace(counted_spec(spec), by=levels)
     features = (each for name in spec.covariates for each in (Feature(name, "number"), Feature(name, "missing")))
     return Plan(Inputs(spec, dict.fromkeys(spec.columns, "number"), {}), tuple(features), (0,), frozenset({0}), None)
@@ -68,7 +63,7 @@ def query(table: str, spec: Spec) -> str:
         few = f"_blockfx_few(approx_count_distinct(encode({key})), {literal(name)})"
         columns.append(f"(SELECT {few} FROM {PARTS}) AS few_{key}")
     unfinished = "true"
-    if not _needs_rows(spec):
+    if not spec.survivals:
         steps, unfinished = _sums(TextEngine(plan.inputs, PARTS), plan)
         tables |= steps
         columns.append(f"(SELECT list(cell) FROM {SUMS} AS cell WHERE NOT (FROM _blockfx_unfinished)) AS sums")
@@ -93,8 +88,7 @@ def _parts(table: str, spec: Spec, inputs: Inputs) -> str:
     levels = zip(inputs.named("by"), spec.covariates, strict=True)
     keys = {key: f"_blockfx_category({_column(name)})" for key, name in levels}
     keys |= {key: read("key", name) for key, name in inputs.labels.items() if key not in keys}
-    values = {column: read("outcome", name) for column, name in inputs.outcomes.items()}
-    values |= {column: read("number", name) for column, name in inputs.covariates.items()}
+    values = {column: read("number", name) for column, name in (inputs.outcomes | inputs.covariates).items()}
     counts = {
         column: f"TRY_CAST({_column(name)} AS DOUBLE)"
         for column, names in ((WEIGHT, spec.weights), (FREQUENCY, spec.frequency))
@@ -107,7 +101,7 @@ def _parts(table: str, spec: Spec, inputs: Inputs) -> str:
     if not is_collapsed(spec):
         return rows
 
-    alike = [*with_bytes(keys), *counts, *(name if _needs_rows(spec) else f"{name} IS NULL" for name in values)]
+    alike = [*with_bytes(keys), *counts, *(name if spec.survivals else f"{name} IS NULL" for name in values)]
     # The mean of equal values need not equal them, and a constant would then seem to vary.
     means = [f"CASE WHEN min({x}) = max({x}) THEN min({x}) ELSE favg({x}) END AS {x}" for x in values]
     each = FREQUENCY if spec.frequency else "1::DOUBLE"
