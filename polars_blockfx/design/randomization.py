@@ -8,7 +8,8 @@ import polars as pl
 
 from polars_blockfx.aggregation.keys import keyed, tidy_keys
 from polars_blockfx.analysis.layout import Layout
-from polars_blockfx.analysis.run import Result, analyse
+from polars_blockfx.analysis.results import Result
+from polars_blockfx.analysis.run import analyse_complete
 from polars_blockfx.base.arrays import FloatArray, IntArray, renumber
 from polars_blockfx.base.errors import BlockfxError, warn
 from polars_blockfx.base.labels import frame_of, number_rows, numbered_values
@@ -51,7 +52,7 @@ class Rerandomized:
 def randomization_test(
     layout: Layout, units: Units, draws: int, seed: int | None, rerandomize: Rerandomized | None
 ) -> pl.DataFrame:
-    results = analyse(layout)
+    results = analyse_complete(layout)
     tables = {}
     for result in results:
         for member, analysis in enumerate(result.analyses.tolist()):
