@@ -4,12 +4,14 @@ from polars_blockfx.aggregation.outcomes import Ratio, Survival
 from polars_blockfx.analysis.region import Region
 from polars_blockfx.api import namespace as _namespace  # noqa: F401
 from polars_blockfx.api.analysis import compare, effects, fit, moments
+from polars_blockfx.api.compliers import complier_effects
 from polars_blockfx.api.design import assign, balance, exact_covariance, randomization_test, simulate
 from polars_blockfx.api.fit import Fit, plot_regions
 from polars_blockfx.api.reporting import html_report
 from polars_blockfx.api.sql import register
 from polars_blockfx.api.stored import Moments, read_moments
 from polars_blockfx.api.subgroups import heterogeneity
+from polars_blockfx.api.survival import hazard_ratios, plot_survival
 from polars_blockfx.base.errors import BlockfxError, BlockfxWarning
 from polars_blockfx.design.scenarios import paper_scenario
 from polars_blockfx.files.file import File
@@ -29,9 +31,11 @@ __all__ = [
     "assign",
     "balance",
     "compare",
+    "complier_effects",
     "effects",
     "exact_covariance",
     "fit",
+    "hazard_ratios",
     "heterogeneity",
     "html_report",
     "moments",
@@ -40,6 +44,7 @@ __all__ = [
     "plot_effects",
     "plot_regions",
     "plot_simulation",
+    "plot_survival",
     "randomization_test",
     "read_moments",
     "register",

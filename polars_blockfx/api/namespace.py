@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.api import analysis, design, design_schemas, schemas, subgroups
+from polars_blockfx.api import analysis, compliers, design, design_schemas, schemas, subgroups, survival
 from polars_blockfx.api.arguments import check_keywords, snapshot
 
 Schema = Callable[[pl.LazyFrame, Mapping[str, Any]], Mapping[str, Any]]
@@ -67,6 +67,8 @@ class BlockfxNamespace:
     compare = _method(analysis.compare, schemas.compare)
     fit = _method(analysis.fit)
     moments = _method(analysis.moments)
+    hazard_ratios = _method(survival.hazard_ratios, schemas.hazard_ratios)
+    complier_effects = _method(compliers.complier_effects, schemas.complier_effects)
     heterogeneity = _method(subgroups.heterogeneity, schemas.heterogeneity)
     assign = _method(design.assign, design_schemas.assign)
     balance = _method(design.balance, design_schemas.balance)

@@ -10,10 +10,11 @@ import polars as pl
 
 from polars_blockfx.aggregation.engines.polars_engine import PolarsEngine
 from polars_blockfx.aggregation.spec import Request
+from polars_blockfx.analysis.hazards import hazard_schema
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import check_no_clash, result_schema
 from polars_blockfx.analysis.unsound import check_combination
-from polars_blockfx.api import subgroups
+from polars_blockfx.api import compliers, subgroups
 
 Arguments = Mapping[str, Any]
 
@@ -34,7 +35,11 @@ def _effects(frame: pl.LazyFrame, given: Arguments, comparing: bool) -> Argument
     spec.require_horizons()
     options.check_factors(spec.factors)
     check_no_clash(spec.by, schema)
-    return {name: engine.types[name] for name in spec.by} | schema
+    return _groups(engine) | schema
+
+
+def _groups(engine: PolarsEngine) -> dict[str, Any]:
+    return {name: engine.types[name] for name in engine.inputs.spec.by}
 
 
 def effects(frame: pl.LazyFrame, given: Arguments) -> Arguments:
@@ -43,6 +48,16 @@ def effects(frame: pl.LazyFrame, given: Arguments) -> Arguments:
 
 def compare(frame: pl.LazyFrame, given: Arguments) -> Arguments:
     return _effects(frame, given, comparing=True)
+
+
+def hazard_ratios(frame: pl.LazyFrame, given: Arguments) -> Arguments:
+    engine = checked_engine(frame, given)
+    return _groups(engine) | hazard_schema(engine.inputs.spec, Options.of(given))
+
+
+def complier_effects(frame: pl.LazyFrame, given: Arguments) -> Arguments:
+    engine = PolarsEngine(frame, compliers.request_for(given))
+    return _groups(engine) | compliers.schema_for(engine.inputs.spec, Options.of(given), given["uptake"])
 
 
 def heterogeneity(frame: pl.LazyFrame, given: Arguments) -> Arguments:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from polars_blockfx.base.errors import BlockfxError, BlockfxWarning
-from polars_blockfx.cli import analysis, design, pipeline
+from polars_blockfx.cli import analysis, design, estimands, pipeline
 from polars_blockfx.cli.messages import say
 from polars_blockfx.version import __version__
 
@@ -37,6 +37,7 @@ class Commands(click.Group):
     cls=Commands,
     commands=[
         *(analysis.effects, analysis.compare, design.balance, design.assign, design.test, analysis.report),
+        *(estimands.hazard_ratios, estimands.complier_effects),
         *(pipeline.moments, pipeline.merge, pipeline.sql),
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},

@@ -19,6 +19,7 @@ PHRASES = {
     "rerandomize=": "--rerandomize ",
     'table="cells"': "--cells",
     "with max_order": "with --max-order",
+    'Give Survival("TIME", "EVENT")': "Give --outcome TIME --event EVENT",
     "horizon=timedelta(days=730)": "--horizon 730d",
     "horizon=": "--horizon ",
     "Try max_order=": "Try --max-order ",

@@ -18,7 +18,7 @@ from polars_blockfx.report.display import ARM_COLUMNS, percent
 if TYPE_CHECKING:
     import altair
 
-    Chart = altair.LayerChart | altair.FacetChart
+    Chart = altair.LayerChart | altair.FacetChart | altair.VConcatChart
 
 # Okabe and Ito's colours, which people with colour blindness can tell apart; grey is for unadj.
 COLOURS = ("#555555", "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9")
@@ -52,6 +52,7 @@ def plot_effects(table: pl.DataFrame) -> "Chart":
     scale = table["scale"][0] if "scale" in table else "difference"
     axis = {"title": "Effect" if scale == "difference" else scale.replace("_", " ").capitalize()}
     axis["scale"] = alt.Scale(type="linear" if scale == "difference" else "log", padding=10, nice=False)
+    rows = _with_open_ends(rows, logarithmic=scale != "difference")
     marks = alt.Chart().encode(y=_rows(alt, "term"), color=_colour(alt, methods, "Method", len(methods) > 1))
     beside = "variance_reduction" in table and len(methods) > 1
     if beside:
@@ -59,6 +60,11 @@ def plot_effects(table: pl.DataFrame) -> "Chart":
     chart = alt.layer(
         _reference(alt, x=int(scale != "difference")),
         marks.mark_rule(strokeWidth=2).encode(x=alt.X("conf_low:Q", **axis), x2="conf_high:Q"),
+        *(
+            marks.mark_point(shape=shape, filled=True, size=50, opacity=1).encode(x=alt.X(f"{end}:Q", **axis))
+            for end, shape in (("open_low", "triangle-left"), ("open_high", "triangle-right"))
+            if rows[end].is_not_null().any()
+        ),
         marks.mark_circle(size=55, opacity=1).encode(
             x=alt.X("estimate:Q", **axis), tooltip=["term:N", "method:N", "estimate:Q"]
         ),
@@ -70,6 +76,20 @@ def plot_effects(table: pl.DataFrame) -> "Chart":
         return _styled(chart.properties(title=f"Effects on {panels[0]}"))
     shared = "shared" if table["outcome"].n_unique() == 1 else "independent"
     return _styled(_panels(alt, chart.properties(width=WIDTH * 0.6)).resolve_scale(x=shared))
+
+
+def _with_open_ends(rows: pl.DataFrame, logarithmic: bool) -> pl.DataFrame:
+    """An unbounded interval runs past everything else in its panel, to `open_low` or `open_high`."""
+    names = ("estimate", "conf_low", "conf_high")
+    values = {name: pl.col(name).log() if logarithmic else pl.col(name) for name in names}
+    finite = [pl.when(each.is_finite()).then(each).otherwise(0.0) for each in values.values()]
+    low, high = pl.min_horizontal(*finite, 0.0).min().over("panel"), pl.max_horizontal(*finite, 0.0).max().over("panel")
+    ends = {"low": low - 0.15 * (high - low), "high": high + 0.15 * (high - low)}
+    rows = rows.with_columns(
+        pl.when(values[f"conf_{side}"].is_infinite()).then(end.exp() if logarithmic else end).alias(f"open_{side}")
+        for side, end in ends.items()
+    )
+    return rows.with_columns(pl.coalesce(f"open_{side}", f"conf_{side}").alias(f"conf_{side}") for side in ends)
 
 
 def interaction(means: pl.DataFrame, factors: int, outcome: str) -> "Chart":

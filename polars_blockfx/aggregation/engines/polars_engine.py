@@ -125,7 +125,7 @@ class PolarsEngine:
         if not keys:
             return frame.select(**aggregates)
         inputs = self.inputs
-        wide = [key for key in keys if key in inputs.labels and self.types[inputs.labels[key]] == pl.Int64]
+        wide = [key for key in keys if key in inputs.labels and self.types.get(inputs.labels[key]) == pl.Int64]
         if len(keys) > 1 and wide and self._engine == "streaming":
             short = (pl.col(key).cast(pl.Int8 if key in inputs.named("factors") else pl.Int32) for key in wide)
             with suppress(pl.exceptions.InvalidOperationError):

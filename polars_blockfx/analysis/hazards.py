@@ -1,0 +1,150 @@
+"""The table of hazard ratios: each level against its reference, within the blocks and the other factors."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.aggregation.exits import decoded
+from polars_blockfx.aggregation.pooling import fill_with_group_means
+from polars_blockfx.aggregation.spec import Spec
+from polars_blockfx.analysis.factorial import Factorial
+from polars_blockfx.analysis.inverted import assembled, tested
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.notes import note_covariates
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.analysis.tables import check_no_clash, result_schema
+from polars_blockfx.analysis.unsound import check_combination
+from polars_blockfx.analysis.versus import from_logarithms, log_null
+from polars_blockfx.base.arrays import FloatArray, IntArray, renumber
+from polars_blockfx.base.errors import BlockfxError, counted
+from polars_blockfx.base.labels import named, number_rows
+from polars_blockfx.base.packed import pairs
+from polars_blockfx.estimation.covariates import uses
+from polars_blockfx.estimation.hazards import Exits, HazardRatio, PartialLikelihood, Slopes, comparable, hazard_ratio
+
+FEW_EVENTS = 5
+
+
+def hazard_schema(spec: Spec, options: Options) -> dict[str, type[pl.DataType]]:
+    """The columns that follow the `by` columns. What can be seen to be wrong without the rows is raised."""
+    for at, name in enumerate(spec.outcomes):
+        if at not in spec.survivals:
+            raise BlockfxError(
+                f'Hazard ratios are of a time to an event, and {name!r} is not one. Give Survival("TIME", "EVENT").'
+            )
+        if spec.survivals[at].measure != "mean":
+            raise BlockfxError(
+                "A hazard ratio is a measure of its own. Leave out measure, or use effects for the risk."
+            )
+    check_combination(spec, log_null(options), "hazard_ratios")
+    options.check_factors(spec.factors)
+    schema = result_schema(spec, options) | {"kind": pl.String, "scale": pl.String}
+    check_no_clash(spec.by, schema)
+    return schema
+
+
+def hazard_table(layout: Layout, exits: FloatArray) -> pl.DataFrame:
+    """For a layout of `exit_table`. A stratum that lacks a level is no obstacle, so blocks need not be complete."""
+    ledger, options = layout.ledger, log_null(layout.options)
+    comparisons = _Comparisons(layout, exits, options)
+    terms_of = {id(each.factorial): each.factorial.terms(replace(options, max_order=1)) for each in layout.designs}
+    parts, places = [], []
+    for design in layout.designs:
+        factorial, terms, levels = design.factorial, terms_of[id(design.factorial)], np.array(design.levels)
+        analysis = ledger.of_cell[design.rows]
+        order = np.argsort(analysis, kind="stable")
+        found: dict[int, list[HazardRatio]] = {}
+        for mine in np.split(order, np.flatnonzero(np.diff(analysis[order])) + 1):
+            if not ledger.refused[each := int(analysis[mine[0]])]:
+                with ledger.refusing([each]):
+                    found[each] = comparisons.of(each, factorial, design.rows[mine], levels[:, mine])
+        if not (members := [each for each in found if not ledger.refused[each]]):
+            continue
+        fits = [fit for each in members for fit in found[each]]
+        logs, errors, statistics = (
+            np.reshape([getattr(fit, name) for fit in fits], (len(members), -1))
+            for name in ("log_ratio", "std_error", "log_rank")
+        )
+        rows = np.bincount(ledger.of_cell, layout.table.rows).astype(np.int64)[members]
+        values = tested(statistics, np.full_like(logs, np.inf), rows, options) | {"estimate": logs, "std_error": errors}
+        values |= {name: logs + values[name] * errors for name in ("conf_low", "conf_high")}
+        places.append(np.repeat(members, len(terms.names)))
+        columns = {name: pl.Series(each.ravel(), nan_to_null=True) for name, each in from_logarithms(values).items()}
+        columns |= {
+            "outcome": pl.Series([ledger.outcomes[each] for each in places[-1].tolist()]),
+            "term": pl.Series(list(terms.names) * len(members)),
+            "contrast": pl.Series(list(terms.contrasts) * len(members)),
+            "n": pl.Series(np.repeat(rows, len(terms.names))),
+            "method": pl.Series(["adj" if fit.adjusted else "unadj" for fit in fits]),
+        }
+        parts.append(pl.DataFrame(columns))
+    ledger.settle(options.on_error)
+    table = assembled(layout, hazard_schema(ledger.spec, layout.options), parts, places, terms_of)
+    return table.with_columns(kind=pl.lit("factor"), scale=pl.lit("hazard_ratio"))
+
+
+class _Comparisons:
+    def __init__(self, layout: Layout, exits: FloatArray, options: Options) -> None:
+        self._layout, self._ledger, self._options = layout, layout.ledger, options
+        self._table = table = fill_with_group_means(layout.table, layout.ledger.of_cell)
+        self._time, self._event = decoded(exits)
+        self._block = number_rows(map(table.key, table.spec.blocks), np.zeros(exits.size, dtype=np.int64))
+
+    def of(self, analysis: int, factorial: Factorial, entries: IntArray, levels: IntArray) -> list[HazardRatio]:
+        """One analysis's terms, from its entries and their levels, shape (factors, entries)."""
+        used = np.flatnonzero(self._table.count[entries])
+        used = used[np.argsort(self._time[entries[used]])]
+        entries, levels, found = entries[used], levels[:, used], []
+        for factor, (name, values) in enumerate(zip(factorial.factors, factorial.levels, strict=True)):
+            stratum = number_rows(map(pl.Series, np.delete(levels, factor, axis=0)), renumber(self._block[entries]))
+            # numpy sorts 16-bit integers by radix.
+            order = np.argsort(stratum.astype(np.min_scalar_type(stratum.max())), kind="stable")
+            for level in range(1, len(values)):
+                pair = order[np.isin(levels[factor, order], (0, level))]
+                sides = [named([name], [values[at]]) for at in (0, level)]
+                exits = self._exits(analysis, sides, entries[pair], stratum[pair], levels[factor, pair])
+                found.append(self._fit(analysis, sides, exits))
+        return found
+
+    def _exits(self, analysis: int, sides: list[str], entries: IntArray, stratum: IntArray, level: IntArray) -> Exits:
+        table, (both, stratum) = self._table, comparable(stratum, level > 0)
+        if not both.any():
+            raise BlockfxError(
+                f"No units with {sides[1]} share their block and their other factors with units with {sides[0]}, so "
+                "there is nothing to compare. Use coarser blocks, or fewer factors."
+            )
+        if not both.all():
+            text = (
+                f"Left out {counted(int(table.count[entries[~both]].sum()), 'row')} from comparing {sides[1]} with "
+                f"{sides[0]}, as only one of the two occurs with their block and their other factors."
+            )
+            self._ledger.note(analysis, text, f"lone {sides[1]}")
+        entries = entries[both]
+        products = table.products[np.flatnonzero(np.minimum(*pairs(len(table.mean))) > 0)[:, None], entries]
+        count = table.count[entries].astype(np.float64)
+        time, event, mean = self._time[entries], self._event[entries], table.mean[1:, entries]
+        return Exits(stratum, level[both] > 0, time, event, count, mean, products)
+
+    def _fit(self, analysis: int, sides: list[str], exits: Exits) -> HazardRatio:
+        likelihood, ledger, compared = PartialLikelihood(exits), self._ledger, f"{sides[1]} with {sides[0]}"
+        events, fewer = likelihood.telling_events, int(likelihood.telling_events.argmin())
+        if not events[fewer]:
+            when = f" while any with {sides[1 - fewer]} are at risk beside them" * bool(likelihood.events[fewer].any())
+            raise BlockfxError(
+                f"Units with {sides[fewer]} have no events{when}, so the hazard ratio is not a positive number. Check "
+                "the event column, or compare the risks with effects and a horizon."
+            )
+        if events[fewer] < FEW_EVENTS:
+            text = f"Comparing {compared} rests on {counted(int(events[fewer]), 'event')} with {sides[fewer]}"
+            ledger.note(analysis, f"{text}, so its interval and its test are rough.", "few events")
+        slopes = Slopes(exits) if len(exits.mean) else None
+        found = hazard_ratio(likelihood, slopes, self._options.null or 0.0, self._options.small_sample)
+        if slopes is not None and slopes.dof:
+            means, rows = exits.mean @ exits.count / exits.count.sum(), exits.count.sum(keepdims=True).astype(np.int64)
+            basis = (np.array([each]) for each in (means, slopes.scatter, slopes.varies, slopes.rank, slopes.dof))
+            note_covariates(ledger, np.array([analysis]), rows, *uses(self._layout.covariates, *basis), "cells")
+        if slopes is not None and (slopes.rank or not slopes.dof) and not found.adjusted:
+            text = f"Comparing {compared} has too few units or events for slopes, so the covariates were not used."
+            ledger.note(analysis, f"{text} Use fewer covariates, or coarser blocks.", "unused")
+        return found

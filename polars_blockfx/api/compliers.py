@@ -1,0 +1,64 @@
+"""Effects on the units that do as they were assigned."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Unpack
+
+import polars as pl
+
+from polars_blockfx.aggregation.outcomes import Column
+from polars_blockfx.aggregation.spec import Columns, Request, Spec
+from polars_blockfx.aggregation.uptake import uptake_table
+from polars_blockfx.analysis.compliers import complier_schema, complier_table, factors_by_term
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.api.arguments import GroupColumns, SharedOptions, TableOptions, public
+from polars_blockfx.api.inputs import Data, engine_on, require_rows
+from polars_blockfx.base.errors import BlockfxError, unknown
+
+
+class ComplierArguments(GroupColumns, SharedOptions, TableOptions, total=False):
+    method: str
+
+
+@public
+def complier_effects(
+    data: Data, outcome: Columns, *, uptake: Mapping[str, str | pl.Expr], **given: Unpack[ComplierArguments]
+) -> pl.DataFrame:
+    """Each term's effect among the units that comply with its factors. `compliers` is their share of all units.
+
+    It assumes that assignment acts only through uptake, that nobody does the opposite of what is assigned, and that
+    assigning one factor does not change the uptake of another. The interval is Fieller's: it is not symmetric, and it
+    is unbounded where the share of compliers cannot be told from zero.
+
+    Args:
+        uptake: For each factor, the column that is 1 where the unit received its second level, and 0 where the
+            reference. For example `{"assigned_visit": "visited"}`. Everyone complies with a factor that is left out.
+    """
+    options, request = Options.of(given), request_for({"outcome": outcome, "uptake": uptake, **given})
+    require_rows(data, "complier_effects")
+    with engine_on(data, request) as engine:
+        schema_for(spec := engine.inputs.spec, options, uptake)
+        made = uptake_table(engine, list(uptake), factors_by_term(spec, options), options.on_error == "null")
+    return complier_table(made, options)
+
+
+def request_for(given: Mapping[str, Any]) -> Request:
+    """With the uptake columns after the outcomes, since they are read as yes/no outcomes are."""
+    request, uptake = Request.of(**given), given["uptake"]
+    request.require_outcome_and_factors()
+    if not isinstance(uptake, Mapping) or not uptake or not all(map(_is_one_column, uptake.values())):
+        raise BlockfxError(
+            'uptake maps each factor to one column of what was received, such as {"assigned_visit": "visited"}.'
+        )
+    return replace(request, outcomes=(*request.outcomes, *uptake.values()))
+
+
+def schema_for(spec: Spec, options: Options, uptake: Mapping[str, Any]) -> dict[str, type[pl.DataType]]:
+    for factor in uptake:
+        if factor not in spec.factors:
+            raise unknown("factor", factor, spec.factors)
+    return complier_schema(spec, options)
+
+
+def _is_one_column(item: object) -> bool:
+    return isinstance(item, Column) and (isinstance(item, str) or not item.meta.has_multiple_outputs())

@@ -1,0 +1,112 @@
+"""What only a time to an event has: hazard ratios, and curves."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.aggregation.aggregate import aggregate
+from polars_blockfx.aggregation.deriving import all_but, changed_source, prepare
+from polars_blockfx.aggregation.exit_table import exit_table
+from polars_blockfx.aggregation.exits import exit_of, flaw, unit_of
+from polars_blockfx.aggregation.outcomes import LONGEST, Survival
+from polars_blockfx.aggregation.risk_sets import count_risk_sets
+from polars_blockfx.aggregation.spec import Columns, Request
+from polars_blockfx.analysis.curves import Curves, curve_tables
+from polars_blockfx.analysis.hazards import hazard_schema, hazard_table
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.options import Levels, Options
+from polars_blockfx.api.arguments import UnitColumns, public
+from polars_blockfx.api.inputs import Data, engine_on, require_rows
+from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.report.curves import kaplan_meier
+from polars_blockfx.report.plots import require_extra
+
+if TYPE_CHECKING:
+    from polars_blockfx.report.plots import Chart
+
+
+class HazardArguments(UnitColumns, total=False):
+    factors: Columns | None
+    by: Columns | None
+    frequency: str | pl.Expr | None
+    levels: Levels | None
+    small_sample: bool
+    confidence: float
+    alternative: Literal["two-sided", "greater", "less"]
+    null: float | None
+    p_adjust: Literal["holm", "bonferroni", "bh"] | None
+    simultaneous: bool
+    p_adjust_over: Literal["terms", "table"]
+    on_error: Literal["raise", "null"]
+
+
+class CurveArguments(TypedDict, total=False):
+    factors: Columns | None
+    blocks: Columns | None
+    clusters: Columns | None
+    weights: str | pl.Expr | None
+    frequency: str | pl.Expr | None
+    average: Literal["units", "clusters"]
+    levels: Levels | None
+    incomplete_blocks: Literal["raise", "drop"]
+
+
+@public
+def hazard_ratios(data: Data, outcome: Survival | Iterable[Survival], **given: Unpack[HazardArguments]) -> pl.DataFrame:
+    """Each level's hazard ratio against its reference, stratified by the blocks and the other factors.
+
+    `statistic` and `p_value` are the log-rank test's. Covariates make the same ratio more precise, and do not change
+    its meaning. It assumes one ratio at all times and in all strata, independent rows, and censoring that is unrelated
+    to the time of the event. The interval is made on the log scale, where `std_error / estimate` is the standard error.
+
+    Args:
+        outcome: A `Survival`, which needs no horizon. With one, later events are not counted.
+        small_sample: Allow for the error of the covariates' slopes.
+    """
+    options, request = Options.of(given), Request.of(outcome, **given)
+    request.require_outcome_and_factors()
+    require_rows(data, "hazard_ratios")
+    with engine_on(data, request) as engine:
+        hazard_schema(engine.inputs.spec, options)
+        table, exits = exit_table(engine, options.on_error == "null")
+    return hazard_table(Layout(table, options), exits)
+
+
+@public
+def plot_survival(data: Data, outcome: Survival, **given: Unpack[CurveArguments]) -> "Chart":
+    """An Altair chart of each arm's Kaplan-Meier curve, weighted as `effects` weights it, and the numbers at risk.
+
+    Args:
+        outcome: A `Survival`. The curves end at its horizon, if it has one, and they rise if its measure is "risk".
+    """
+    require_extra()
+    return kaplan_meier(curves_of(data, Request.of(outcome, **given), Options.of(given)))
+
+
+def curves_of(data: Data, request: Request, options: Options) -> Curves:
+    request.require_outcome_and_factors()
+    require_rows(data, "a Kaplan-Meier curve")
+    if len(request.outcomes) > 1 or not isinstance(request.outcomes[0], Survival):
+        raise BlockfxError('Kaplan-Meier curves are of one time to an event, such as Survival("days", "died").')
+    with engine_on(data, replace(request, covariates=())) as engine:
+        inputs, spec = engine.inputs, engine.inputs.spec
+        prepare(engine)
+        sets, outcome = count_risk_sets(engine, 0), spec.survivals[0]
+        if (codes := sets.exit[sets.exit > LONGEST]).size:
+            raise BlockfxError(flaw(outcome, codes[0]))
+        # The design is checked as for any outcome, on one that is zero where this one is known.
+        zero = {"y0": exit_of(engine, 0) * 0.0}
+        engine.inputs = replace(inputs, joined=[0])
+        engine.frame = engine.select(engine.frame, all_but(engine, zero), zero)
+        layout = Layout(aggregate(engine), options)
+    batches = list(layout.batches())
+    layout.ledger.settle("raise")
+    if np.sum(layout.table.rows) != sets.rows.sum():
+        raise changed_source()
+    unit = unit_of(inputs, outcome)
+    steps, at_risk = curve_tables(sets, batches[0].design.factorial, inputs.named("factors"), unit)
+    event = f"The event is {dict(spec.facts(spec.outcomes[0]))['Event']}"
+    return Curves(steps, at_risk, f"{outcome.time}{' (days)' * (unit != 1)}", event, outcome.measure == "risk")

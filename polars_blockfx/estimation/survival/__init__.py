@@ -1,1 +1,0 @@
-"""Censored times: curves, and hazard ratios."""

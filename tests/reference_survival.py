@@ -1,0 +1,46 @@
+"""Simulated trials with censoring or non-compliance, and row-by-row versions of their estimators."""
+
+import numpy as np
+import polars as pl
+
+
+def censored(seed=0, n=400, shares=(0.3, 0.5, 0.7)):
+    """A 2x2 trial in whole days, so with ties. Factor `a` has a different share in each site."""
+    random = np.random.default_rng(seed)
+    site, x = random.integers(len(shares), size=n), random.normal(size=n)
+    a, b = (random.random(n) < np.take(shares, site)) * 1, random.integers(2, size=n)
+    time = np.floor(random.exponential(20 * np.exp(0.5 * a - 0.3 * site + 0.7 * x)))
+    end = np.floor(random.uniform(0, 70, n))
+    columns = {"site": site, "a": a, "b": b, "x": x, "days": np.minimum(time, end), "died": time <= end, "true": time}
+    more = {"w": random.uniform(0.5, 2, n), "f": random.integers(4, size=n), "sex": random.choice(["f", "m"], n)}
+    return pl.DataFrame(columns | more)
+
+
+def kaplan_meier(time, event, weight, horizon):
+    """The restricted mean and the risk, by the product over the times of events."""
+    area, alive, before = 0.0, 1.0, 0.0
+    for moment in np.unique(time[event & (time <= horizon)]):
+        area, before = area + alive * (moment - before), moment
+        alive = alive * (1 - weight[event & (time == moment)].sum() / weight[time >= moment].sum())
+    return {"mean": area + alive * (horizon - before), "risk": 1 - alive}
+
+
+def pseudo_values(frame, horizon, measure, weight):
+    """Each arm's estimate plus the derivative by each row's weight, taken with a complex step."""
+    values = np.zeros(frame.height)
+    for _, arm in frame.with_columns(weight=weight).with_row_index().group_by("a", "b"):
+        time, event, own = (arm[name].to_numpy() for name in ("days", "died", "weight"))
+        for row, index in enumerate(arm["index"]):
+            found = kaplan_meier(time, event, own + 1e-20j * (np.arange(own.size) == row), horizon)[measure]
+            values[index] = found.real + found.imag * 1e20 * own.sum()
+    return pl.Series(values)
+
+
+def encouraged(seed=0, n=600, uptake=0.6):
+    """A 2x2 trial in which some take each treatment whatever they are assigned, and some never do."""
+    random = np.random.default_rng(seed)
+    site, x, a, b = random.integers(3, size=n), random.normal(size=n), *random.integers(2, size=(2, n))
+    keen = random.random((2, n))
+    took_a, took_b = ((own < 0.1 + uptake * assigned) * 1 for own, assigned in zip(keen, (a, b), strict=True))
+    y = site + x - 2 * keen[0] + 2 * took_a + took_b + took_a * took_b + random.normal(size=n)
+    return pl.DataFrame({"site": site, "x": x, "a": a, "b": b, "took_a": took_a, "took_b": took_b, "y": y})

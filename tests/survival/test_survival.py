@@ -1,0 +1,205 @@
+"""`Survival` as an outcome."""
+
+import warnings
+from datetime import date, timedelta
+
+import duckdb
+import numpy as np
+import polars as pl
+import pytest
+
+import polars_blockfx as bfx
+from polars_blockfx.aggregation.spec import Request
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.api.survival import curves_of
+from tests.reference_survival import censored, kaplan_meier, pseudo_values
+from tests.support import assert_same, assert_same_numbers, check_published, connect, real_data
+
+DATA = censored()
+DESIGN = {"factors": ["a", "b"], "blocks": "site"}
+MEAN, RISK = (bfx.Survival("days", "died", horizon=15, measure=measure) for measure in ("mean", "risk"))
+ROW = pl.int_range(pl.len())
+INVERSE_PROPENSITY = pl.len().over("site") / pl.len().over("site", "a", "b")
+
+
+@pytest.mark.parametrize("measure", ["mean", "risk"])
+def test_published_trial(measure):
+    outcome = bfx.Survival("days", "cens", horizon=730, measure=measure)
+    check_published(f"actg175_{measure}", bfx.effects(real_data("actg175.csv"), outcome, factors="arms"), error=0.02)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"covariates": ["x", "sex"]},
+        {"weights": "w", "frequency": "f"},
+        {"by": "sex"},
+        {"clusters": ["site", "a", "b", "f"], "average": "clusters"},
+    ],
+    ids=str,
+)
+def test_without_censoring_it_is_the_plain_outcome(more):
+    frame = DATA.with_columns(days="true", died=True)
+    plain = [pl.col("days").clip(upper_bound=15).alias("m"), (pl.col("days") <= 15).alias("r")]
+    options = DESIGN | more | {"incomplete_blocks": "drop"}
+    assert_same_numbers(bfx.effects(frame, [MEAN, RISK], **options), bfx.effects(frame, plain, **options))
+
+
+@pytest.mark.parametrize("outcome", [MEAN, RISK], ids=str)
+def test_every_method_sees_the_derivative_of_the_weighted_curve(outcome):
+    frame = DATA.with_columns(y=pseudo_values(DATA, 15, outcome.measure, INVERSE_PROPENSITY))
+    got, expected = (bfx.compare(frame, each, **DESIGN, covariates="x") for each in (outcome, "y"))
+    assert_same_numbers(got, expected)
+
+
+def test_weights_and_clusters_weight_the_curve():
+    frame = DATA.with_columns(school=pl.struct("site", "a", "b", ROW % 6).rank("dense"))
+    schools = pl.col("school").n_unique()
+    weight = pl.col("w") * schools.over("site") / schools.over("site", "a", "b")
+    frame = frame.with_columns(y=pseudo_values(frame, 15, "mean", weight))
+    assert_same_numbers(*(bfx.effects(frame, each, **DESIGN, clusters="school", weights="w") for each in (MEAN, "y")))
+
+
+def test_a_split_plot_has_the_curves_of_its_weighted_rows():
+    frame = DATA.with_columns(plot=pl.struct("a", ROW % 8).rank("dense"))
+    weight = pl.len().over("plot") / pl.len().over("plot", "b")
+    fit = bfx.fit(frame, MEAN, factors=["a", "b"], clusters="plot")
+    arms = frame.with_columns(weight=weight).sort("a", "b").partition_by("a", "b")
+    expected = [kaplan_meier(*(arm[name].to_numpy() for name in ("days", "died", "weight")), 15) for arm in arms]
+    assert "split plot" in fit.summary()
+    assert fit.arm_means()["estimate"].to_list() == pytest.approx([each["mean"] for each in expected], rel=1e-10)
+
+
+def test_risks_agree_with_statsmodels():
+    from statsmodels.duration.survfunc import SurvfuncRight
+
+    means = bfx.fit(DATA, RISK, factors="a", small_sample=False).arm_means()
+    for level, risk, error, n in means["a", "estimate", "std_error", "n"].iter_rows():
+        curve = SurvfuncRight(*DATA.filter(a=level)["days", "died"].to_numpy().T)
+        last = np.flatnonzero(curve.surv_times <= 15)[-1]
+        assert risk == pytest.approx(1 - curve.surv_prob[last], rel=1e-10)
+        assert error * np.sqrt((n - 1) / n) == pytest.approx(curve.surv_prob_se[last], rel=1e-10)
+
+
+def test_rows_that_are_left_out_have_no_part_in_the_curves():
+    lone = DATA.head(30).with_columns(site=pl.lit(9, pl.Int64), a=pl.lit(0, pl.Int64))
+    gaps = [DATA.head(20).with_columns(pl.lit(None, DATA[name].dtype).alias(name)) for name in ("died", "a", "site")]
+    frame = pl.concat([lone, DATA, *gaps, DATA.head(9).with_columns(days=float("nan"))])
+    for more in ({}, {"covariates": "x"}):
+        got = bfx.effects(frame, MEAN, **DESIGN, **more, incomplete_blocks="drop")
+        assert_same(got, bfx.effects(DATA, MEAN, **DESIGN, **more))
+    with pytest.raises(bfx.BlockfxError, match="Block site=9 has no units"):
+        bfx.effects(frame, MEAN, **DESIGN)
+
+
+def test_frequency_repeats_rows():
+    repeated = DATA[np.repeat(np.arange(DATA.height), DATA["f"])]
+    assert_same(bfx.effects(DATA, MEAN, **DESIGN, frequency="f"), bfx.effects(repeated, MEAN, **DESIGN))
+
+
+def test_outcomes_of_every_kind_go_together():
+    outcomes = [bfx.Ratio("true", "w"), MEAN, "days", RISK]
+    alone = pl.concat(bfx.effects(DATA, each, **DESIGN, covariates="x") for each in outcomes)
+    assert_same(DATA.lazy().blockfx.effects(outcomes, **DESIGN, covariates="x").collect(), alone)
+
+
+UNTIDY = DATA.with_columns(
+    group=pl.when(ROW % 2 == 0).then(1.5).when(ROW % 4 == 1).then(float("nan")),
+    days=pl.when(ROW % 31 > 0).then(pl.col("days") / 3),
+)
+SHORT = bfx.Survival("days", "died", horizon=4)
+
+
+def test_a_read_only_database_agrees(tmp_path):
+    UNTIDY.write_parquet(tmp_path / "rows.parquet")
+    with duckdb.connect(tmp_path / "trial.duckdb") as connection:
+        connection.execute("CREATE TABLE trial AS FROM read_parquet(?)", [str(tmp_path / "rows.parquet")])
+    with duckdb.connect(tmp_path / "trial.duckdb", read_only=True) as connection:
+        for more in ({"by": "group", "covariates": "x"}, {"clusters": ["site", "a", "b", "f"], "weights": "w"}):
+            sources = connection.table("trial"), UNTIDY
+            assert_same(*(bfx.effects(each, SHORT, **DESIGN, **more, incomplete_blocks="drop") for each in sources))
+
+
+def test_spark_agrees(spark):
+    source = spark.createDataFrame(UNTIDY.to_arrow())
+    assert_same(*(bfx.effects(each, SHORT, **DESIGN, by="group") for each in (source, UNTIDY)))
+
+
+def test_a_source_that_changes_is_refused():
+    rows = connect().sql("SELECT i % 2 AS a, random() AS days, i % 3 > 0 AS died FROM range(300) t(i)")
+    with pytest.raises(bfx.BlockfxError, match="each time that it was read"):
+        bfx.effects(rows, bfx.Survival("days", "died", horizon=0.5), factors="a")
+
+
+def test_durations_are_reported_in_days_and_can_be_stored(tmp_path):
+    frame = DATA.with_columns(days=pl.duration(days=pl.col("days").cast(int)))
+    outcome, expected = bfx.Survival("days", "died", horizon=timedelta(15)), bfx.effects(DATA, MEAN, **DESIGN)
+    assert_same_numbers(bfx.effects(connect().from_arrow(frame.to_arrow()), outcome, **DESIGN), expected)
+    stored = bfx.moments(frame, outcome, **DESIGN)
+    stored.write_parquet(tmp_path / "m.parquet")
+    assert_same_numbers(bfx.effects(tmp_path / "m.parquet", outcome), expected)
+    with pytest.raises(bfx.BlockfxError, match="cannot be added"):
+        stored + stored
+
+
+@pytest.mark.parametrize(
+    ("change", "outcome", "message"),
+    [
+        ({"days": pl.col("days") - 1}, MEAN, "'days' has a negative time"),
+        ({"days": 1 / pl.col("days")}, MEAN, "'days' has an infinite"),
+        ({"died": pl.col("died") + 1}, MEAN, "'died' has values other than 0 and 1"),
+        ({"died": "sex"}, MEAN, "an event is yes or no"),
+        ({"days": date(2020, 1, 1)}, MEAN, "subtract the date"),
+        ({"days": timedelta(1)}, MEAN, "horizon must be a duration"),
+        ({}, bfx.Survival("days", "died", horizon=timedelta(1)), "horizon must be a number"),
+        ({}, bfx.Survival("days", "died"), "need a horizon"),
+        ({}, bfx.Survival("days", "died", horizon=500), "horizon 500 is past the follow-up of the arm with a="),
+    ],
+)
+def test_bad_input_is_named(change, outcome, message):
+    with pytest.raises(bfx.BlockfxError, match=message):
+        bfx.effects(DATA.with_columns(**change), outcome, **DESIGN)
+
+
+def test_a_fault_fails_only_its_own_group_and_outcome():
+    groups = [DATA, DATA.with_columns(days=-pl.col("days")), DATA.with_columns(pl.col("days") / 9, died=False)]
+    frame = pl.concat(each.with_columns(group=at) for at, each in enumerate(groups))
+    table = bfx.effects(frame, [MEAN, "x"], **DESIGN, by="group", on_error="null")
+    assert_same_numbers(table.head(3), bfx.effects(DATA, MEAN, **DESIGN))
+    negative, short = table["reason"].drop_nulls().unique(maintain_order=True)
+    assert "negative" in negative and "past the follow-up" in short
+    assert table["estimate"].null_count() == 6
+
+
+def test_thin_curves_are_warned_of():
+    with pytest.warns(bfx.BlockfxWarning, match="arm with a=1 has no events"):
+        bfx.effects(DATA.with_columns(died=pl.col("died") & (pl.col("a") == 0)), MEAN, factors="a")
+    with pytest.warns(bfx.BlockfxWarning, match="still followed at the horizon"):
+        bfx.effects(DATA, bfx.Survival("days", "died", horizon=50), factors="a")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        bfx.effects(DATA, MEAN, factors="a")
+
+
+def test_the_command_recodes_the_event_alone(blockfx):
+    DATA.with_columns(died=pl.col("died") + 1).write_csv("trial.csv")
+    line = "effects trial.csv --outcome days --event died --horizon 15 --measure risk --factors a,b --blocks site"
+    assert "--success VALUE" in blockfx(line, code=1).stderr
+    blockfx(line, "--success", 2, "-o", "out.parquet")
+    assert_same(pl.read_parquet("out.parquet"), bfx.effects(DATA, RISK, **DESIGN))
+    spec = bfx.moments(bfx.File("trial.csv", success="2"), RISK, **DESIGN)._table.spec
+    assert "died is 2;" in dict(spec.facts(str(RISK)))["Event"]
+
+
+def test_it_cannot_be_rerandomized():
+    with pytest.raises(bfx.BlockfxError, match="Survival"):
+        bfx.randomization_test(DATA, MEAN, **DESIGN)
+
+
+def test_the_chart_has_the_curves_of_the_analysis():
+    curves = curves_of(DATA, Request.of(MEAN, **DESIGN), Options())
+    ends = curves.steps.group_by("arm", maintain_order=True).last()["survival"]
+    assert (1 - ends).to_list() == pytest.approx(bfx.fit(DATA, RISK, **DESIGN).arm_means()["estimate"].to_list())
+    for _, time, units in curves.at_risk.filter(arm="a=1, b=0").iter_rows():
+        assert units == DATA.filter(pl.col("days") >= time, a=1, b=0).height
+    assert "Number at risk" in bfx.plot_survival(DATA, MEAN, **DESIGN).to_json()
