@@ -15,6 +15,7 @@ from polars_blockfx.api.survival import hazard_ratios, plot_survival
 from polars_blockfx.base.errors import BlockfxError, BlockfxWarning
 from polars_blockfx.design.scenarios import paper_scenario
 from polars_blockfx.files.file import File
+from polars_blockfx.report.charts.subgroups import plot_subgroups
 from polars_blockfx.report.plots import plot_balance, plot_effects, plot_simulation
 from polars_blockfx.version import __version__
 
@@ -44,6 +45,7 @@ __all__ = [
     "plot_effects",
     "plot_regions",
     "plot_simulation",
+    "plot_subgroups",
     "plot_survival",
     "randomization_test",
     "read_moments",

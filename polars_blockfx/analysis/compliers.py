@@ -16,10 +16,10 @@ from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.results import Result
 from polars_blockfx.analysis.run import analyse_complete
 from polars_blockfx.analysis.tables import check_no_clash, result_schema, tidy
-from polars_blockfx.analysis.unsound import check_combination
+from polars_blockfx.analysis.unsound import check_combination, features_of
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import FloatArray
-from polars_blockfx.base.errors import gathering, listed
+from polars_blockfx.base.errors import BlockfxError, gathering, listed
 from polars_blockfx.base.labels import label, named
 from polars_blockfx.inference.contrasts import term_levels
 from polars_blockfx.inference.fieller import Quotient
@@ -29,10 +29,20 @@ from polars_blockfx.inference.intervals import combine
 NO_SHARE = 1e-10
 # One this many standard errors below zero is no accident.
 CLEARLY = 3.0
+UNSOUND = {
+    'method="shrink"': "Its slopes are not linear in the outcome, so the covariance with uptake is unknown. Use "
+    "another method.",
+    'method="ols"': "The share of compliers needs every arm in every block. Use another method.",
+    "a Ratio": "A ratio of totals is not a mean over units. Analyse its two columns as two outcomes.",
+    "a Survival": "Censoring would have to be unrelated to compliance, which is seldom so. Use effects, for the effect "
+    "of assignment.",
+}
 
 
 def complier_schema(spec: Spec, options: Options) -> dict[str, type[pl.DataType]]:
     """The columns that follow the `by` columns. What can be seen to be wrong without the rows is raised."""
+    for one in sorted(features_of(spec, options) & UNSOUND.keys()):
+        raise BlockfxError(f"{one} cannot be combined with complier_effects. {UNSOUND[one]}")
     check_combination(spec, options, "complier_effects")
     options.check_factors(spec.factors)
     schema = result_schema(spec, options) | {"compliers": pl.Float64}
@@ -64,7 +74,7 @@ def complier_table(uptake: Uptake, options: Options) -> pl.DataFrame:
         ordinary = combine(result.means, own.weights)
         scale = uptake.scale[members % uptake.scale.size, None]
         top, bottom, both = np.split(variances[members], 3, axis=1)
-        # Only the population's part is not exactly quadratic in the outcome.
+        # The population's part, and a split plot's corrections, are not exactly quadratic in the outcome.
         most = np.sqrt(top * bottom)
         covariance = np.clip((both - top - scale**2 * bottom) / (2 * scale), -most, most)
         half = _orientation(uptake, result.factorial, terms) / 2
@@ -87,9 +97,11 @@ def complier_table(uptake: Uptake, options: Options) -> pl.DataFrame:
 def _linear_effects(uptake: Uptake, terms: int, options: Options) -> tuple[FloatArray, FloatArray]:
     """For each analysis, each term's effect on its D, (T,), and the variances of those on y, D and the sum, (3 T,).
 
-    Without cubes no arm borrows a variance, which is the one step that is not linear in the outcome.
+    Without the outcome's cubes no arm borrows a variance, a step that is not linear in the outcome.
     """
-    layout = Layout(replace(uptake.table, cubes=np.zeros_like(uptake.table.cubes)), options)
+    table = uptake.table
+    of_outcome = np.array([triple[0] in table.starts for triple in table.triples])
+    layout = Layout(replace(table, cubes=np.where(of_outcome[:, None], np.nan, table.cubes)), options)
     found = np.full((2, layout.ledger.count, terms), np.nan)
     for result in analyse_complete(layout):
         if max(result.factorial.shape) == 2:

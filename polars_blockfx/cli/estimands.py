@@ -9,6 +9,7 @@ import polars as pl
 import polars_blockfx as bfx
 from polars_blockfx.base.progress import progress
 from polars_blockfx.cli import flags, reading
+from polars_blockfx.cli.command import Command
 from polars_blockfx.cli.output import Destination
 from polars_blockfx.files.file import fold
 from polars_blockfx.report.display import Sheet, effect_sheets
@@ -23,7 +24,7 @@ COMPLIER_NOTE = (
 )
 
 
-@click.command("hazard-ratios")
+@click.command("hazard-ratios", cls=Command)
 @flags.together(flags.of(bfx.hazard_ratios), flags.output, reading.options)
 def hazard_ratios(**given: Any) -> None:
     """Estimate hazard ratios, with log-rank tests.
@@ -45,7 +46,7 @@ def hazard_ratios(**given: Any) -> None:
     destination.write(table, sheets)
 
 
-@click.command("complier-effects")
+@click.command("complier-effects", cls=Command)
 @click.option(
     "--uptake",
     multiple=True,

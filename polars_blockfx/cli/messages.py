@@ -37,6 +37,8 @@ def _flag(match: re.Match[str]) -> str:
     elif isinstance(value, list):
         value = _joined(value)
     quoted = f"'{value}'" if value in (".", ",") else shlex.quote(value)
+    if "'" in value and not set(value) & set('"$`\\!'):
+        quoted = f'"{value}"'
     return f"--{match[1].replace('_', '-')} {quoted}"
 
 

@@ -16,11 +16,17 @@ def kaplan_meier(curves: Curves) -> "Chart":
     arms, ticks = (curves.at_risk[name].unique(maintain_order=True).to_list() for name in ("arm", "time"))
     steps = curves.steps.with_columns(chance=1 - pl.col("survival") if curves.risk else "survival")
     scale = alt.Scale(domain=[0, curves.steps["time"].max() or 1], nice=False)
+    times = alt.Axis(values=ticks, tickCount=len(ticks) + 1, labelFlush=False)
     lines = (
         alt.Chart(_data(alt, steps.with_row_index("order")))
         .mark_line(interpolate="step-after", strokeWidth=1.5)
         .encode(
-            x=alt.X("time:Q", title=curves.time, scale=scale, axis=alt.Axis(values=ticks, tickCount=len(ticks) + 1, labelFlush=False)),
+            x=alt.X(
+                "time:Q",
+                title=curves.time,
+                scale=scale,
+                axis=times,
+            ),
             y=alt.Y(
                 "chance:Q",
                 title="Risk of the event" if curves.risk else "Without the event",
