@@ -6,6 +6,7 @@ from typing import Literal, Unpack
 import numpy as np
 import polars as pl
 
+from polars_blockfx.aggregation.outcomes import Derived, Ratio
 from polars_blockfx.aggregation.spec import Outcomes, Request
 from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.analysis.description import Arms, Flow, analysed, in_same_cells, spread
@@ -141,12 +142,16 @@ def _comparison(table: CellTable, options: Options, method: str) -> pl.DataFrame
 def _describe(content: Content, source: Readings) -> None:
     """Add the raw figures. Moments of totals do not hold those of single rows, which take a reading of their own."""
     spec, request, first = content.spec, source.request, content.outcomes[0]
-    rows = source.of_rows(*request.outcomes, blocks=request.blocks) if spec.totals else None
+    # One ratio would make totals of all the outcomes that are read with it.
+    ratios = [each for each in request.outcomes if isinstance(each, Ratio)]
+    plain = [each for each in request.outcomes if not isinstance(each, Derived)]
+    again = (source.of_rows(*some, blocks=request.blocks) for some in (plain, ratios) if some and spec.totals)
+    of_rows = {name: rows for rows in again if rows is not None for name in rows.spec.outcomes}
     for outcome in content.outcomes:
         table, arms = outcome.layout.table, outcome.arms
         used = analysed(table, outcome.result)
-        if rows is not None:
-            own = rows.of_outcomes([outcome.name])
+        if outcome.name in of_rows:
+            own = of_rows[outcome.name].of_outcomes([outcome.name])
             mine = in_same_cells(own, table, used)
             if np.array_equal(arms.totals(own, own.rows * mine)[0], outcome.flow.analysed):
                 outcome.raw = spread(arms, own, mine)

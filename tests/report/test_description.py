@@ -122,10 +122,11 @@ def test_stored_groups_that_may_share_clusters_are_not_pooled():
 
 @pytest.mark.parametrize("more", [{}, {"clusters": "ward"}])
 def test_a_ratio_shows_its_two_totals(more):
-    page = report(ROWS, bfx.Ratio("cured", "visits"), factors=["a", "b"], blocks="site", **more)
+    page = report(ROWS, ["y", bfx.Ratio("cured", "visits")], factors=["a", "b"], blocks="site", **more)
+    check_raw(page, ROWS)
     for arm, part in arms(ROWS.drop_nulls(["site", "cured"])):
         top, bottom = part["cured"].sum(), part["visits"].sum()
-        assert_shows(page.table("The arms")[arm]["raw ratio"], top, bottom, top / bottom)
+        assert_shows(page.table("The arms", 1)[arm]["raw ratio"], top, bottom, top / bottom)
 
 
 def test_a_cell_with_no_denominator_still_counts_in_a_raw_ratio():

@@ -46,7 +46,7 @@ def _findings(content: Content, outcome: Outcome) -> Iterator[tuple[str, str]]:
     table = outcome.shown(outcome.effects).with_columns(
         factor=pl.Series([factorial.factors[at] for at in levels.argmax(axis=1)]),
         main=(levels > 0).sum(axis=1) == 1,
-        clear=(pl.col("conf_low") > null) | (pl.col("conf_high") < null),
+        clear=pl.when(pl.col("std_error") > 0).then((pl.col("conf_low") > null) | (pl.col("conf_high") < null)),
     )
     digits, mains = display.decimals_for(table["std_error"]), table.filter("main")
     if mains.height > MOST_STATED:
@@ -88,6 +88,8 @@ def _effect(outcome: Outcome, row: Mapping[str, Any], options: Options, null: fl
     else:
         what = "ratio" if outcome.layout.table.spec.is_ratio(outcome.name) else "mean"
         text, name = f"the {what} is an estimated {size} {way}", "the difference"
+    if row["std_error"] == 0:
+        return f"{text}. The outcome does not vary enough to give an interval."
     if row["conf_low"] is None:
         return f"{text}. There is no interval."
     return f"{text} ({evidence(row, options, digits, f' for {name}:')}). {_verdict(row, null)}"
