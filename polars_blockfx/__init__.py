@@ -15,8 +15,9 @@ from polars_blockfx.api.survival import hazard_ratios, plot_survival
 from polars_blockfx.base.errors import BlockfxError, BlockfxWarning
 from polars_blockfx.design.scenarios import paper_scenario
 from polars_blockfx.files.file import File
-from polars_blockfx.report.charts.subgroups import plot_subgroups
-from polars_blockfx.report.plots import plot_balance, plot_effects, plot_simulation
+from polars_blockfx.report.charts.balance import plot_balance
+from polars_blockfx.report.charts.forest import plot_effects, plot_subgroups
+from polars_blockfx.report.charts.simulation import plot_simulation
 from polars_blockfx.version import __version__
 
 __all__ = [

@@ -26,13 +26,16 @@ from polars_blockfx.base.labels import frame_of
 from polars_blockfx.design.power import Pilot
 from polars_blockfx.inference.intervals import combine
 from polars_blockfx.inference.joint import Joint
-from polars_blockfx.report import markup, plots, terminal
+from polars_blockfx.report import markup, terminal
+from polars_blockfx.report.charts.arms import interaction
+from polars_blockfx.report.charts.forest import plot_effects
+from polars_blockfx.report.charts.half_normal import half_normal
+from polars_blockfx.report.charts.regions import ellipses
 from polars_blockfx.report.display import ARM_COLUMNS, Sheet, effect_sheets
-from polars_blockfx.report.half_normal import half_normal
 from polars_blockfx.report.summary import describe
 
 if TYPE_CHECKING:
-    from polars_blockfx.report.plots import Chart
+    from polars_blockfx.report.charts.parts import Chart
 
 MOST_DRAWN = 256
 Scale = Literal["difference", "ratio", "odds_ratio"]
@@ -241,7 +244,7 @@ class Fit:
         """
         check_choice("kind of plot", kind, ("effects", "interaction", "region", "half_normal"))
         if kind == "effects":
-            return plots.plot_effects(self.effects(confidence=confidence))
+            return plot_effects(self.effects(confidence=confidence))
         if kind == "region":
             return plot_regions([self], confidence=confidence)
         if kind == "half_normal":
@@ -251,7 +254,7 @@ class Fit:
         means = self.arm_means(
             self._factorial.factors[: None if self._factorial.arms <= MOST_DRAWN else 2], confidence=confidence
         )
-        return plots.interaction(means, means.width - len(ARM_COLUMNS), self.outcome)
+        return interaction(means, means.width - len(ARM_COLUMNS), self.outcome)
 
     @public
     def summary(self, *, width: int = 80, warnings: bool = True, **options: Unpack[IntervalOptions]) -> str:
@@ -358,4 +361,4 @@ def plot_regions(fits: Iterable[Fit], terms: Sequence[str] | None = None, *, con
         else [f"{i}: {each.outcome}, {each.method}" for i, each in enumerate(fits, 1)]
     )
     regions = [each.region(terms or each.terms[:2], confidence=confidence) for each in fits]
-    return plots.ellipses(dict(zip(names, regions, strict=True)))
+    return ellipses(dict(zip(names, regions, strict=True)))

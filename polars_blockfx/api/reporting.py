@@ -21,8 +21,8 @@ from polars_blockfx.api.subgroups import heterogeneity
 from polars_blockfx.base.errors import BlockfxError, gathering, listed, warn
 from polars_blockfx.design import balance
 from polars_blockfx.estimation.regression.model import Source
-from polars_blockfx.report import plots
-from polars_blockfx.report.charts.subgroups import group_names
+from polars_blockfx.report.charts.forest import group_names
+from polars_blockfx.report.charts.parts import require_extra
 from polars_blockfx.report.display import ARM_COLUMNS
 from polars_blockfx.report.page import provenance
 from polars_blockfx.report.page.content import Baseline, Content, Outcome, Subgroups
@@ -53,7 +53,7 @@ def html_report(
         command: What a reader should run to repeat the report, if not this call.
     """
     options, request, file = Options.of(given), Request.of(outcome, **given), as_file(data)
-    plots.require_extra()
+    require_extra()
     repeat = command or provenance.call(file, outcome, {**given, "title": title})
     # What reading the file decided belongs on the page, since its readers will not see the warnings.
     with gathering() as warned, readings(data, request, request) as source:

@@ -21,11 +21,11 @@ from polars_blockfx.analysis.options import Levels, Options
 from polars_blockfx.api.arguments import UnitColumns, public
 from polars_blockfx.api.inputs import Data, engine_on, require_rows
 from polars_blockfx.base.errors import BlockfxError
-from polars_blockfx.report.curves import kaplan_meier
-from polars_blockfx.report.plots import require_extra
+from polars_blockfx.report.charts.curves import kaplan_meier
+from polars_blockfx.report.charts.parts import require_extra
 
 if TYPE_CHECKING:
-    from polars_blockfx.report.plots import Chart
+    from polars_blockfx.report.charts.parts import Chart
 
 
 class HazardArguments(UnitColumns, total=False):

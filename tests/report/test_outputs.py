@@ -40,6 +40,7 @@ CHARTS = {
     "forest": (lambda: FIT.plot(), "drug:diet"),
     "compared": (lambda: bfx.plot_effects(bfx.compare(FRAME, **TRIAL_COLUMNS)), "cond2"),
     "groups": (lambda: bfx.plot_effects(bfx.effects(FRAME, **TRIAL_COLUMNS, by="site")), "pressure, site=north"),
+    "subgroups": (lambda: bfx.plot_subgroups(bfx.effects(FRAME, **TRIAL_COLUMNS, by="site")), "site=north"),
     "ratios": (lambda: bfx.plot_effects(FIT.versus(scale="ratio")), "Ratio"),
     "interaction": (lambda: FIT.plot("interaction"), "Mean pressure"),
     "regions": (lambda: bfx.plot_regions(bfx.fit(FRAME, **TRIAL_COLUMNS, method=name) for name in METHODS), "inter"),
@@ -67,3 +68,31 @@ def test_the_forest_plot_draws_the_tables_numbers():
     spec = FIT.plot().to_dict()
     rows = spec["data"].get("values") or spec["datasets"][spec["data"]["name"]]
     assert [(row["conf_low"], row["conf_high"]) for row in rows] == FIT.effects()["conf_low", "conf_high"].rows()
+
+
+def drawn(chart):
+    spec = chart.to_dict()
+    return pl.DataFrame(spec["data"].get("values") or spec["datasets"][spec["data"]["name"]])
+
+
+def test_the_subgroup_plot_has_a_row_for_each_group_and_a_panel_for_each_term():
+    table = bfx.effects(FRAME, **TRIAL_COLUMNS, by="sex")
+    rows = drawn(bfx.plot_subgroups(table))
+    assert rows["group", "panel"].rows() == [(f"sex={sex}", term) for sex in "FM" for term in FIT.terms]
+    assert rows["estimate", "conf_low", "conf_high"].equals(table["estimate", "conf_low", "conf_high"])
+    with pytest.raises(bfx.BlockfxError, match="made with `by`"):
+        bfx.plot_subgroups(FIT.effects())
+
+
+def test_subgroups_that_compare_other_levels_get_other_panels():
+    frame = FRAME.filter((pl.col("sex") == "F") | (pl.col("site") != "east"))
+    panels = drawn(bfx.plot_subgroups(bfx.effects(frame, "pressure", factors="site", by="sex")))["panel"]
+    assert {"site[west] (west vs east)", "site[west] (west vs north)"} <= set(panels)
+
+
+def test_subgroups_of_ratios_have_a_logarithmic_axis_and_open_ends():
+    frame = FRAME.with_columns(seen=pl.col("patient") % 3 > 0)
+    table = bfx.hazard_ratios(frame, bfx.Survival("pressure", "seen"), factors="drug", by="sex", alternative="less")
+    chart = bfx.plot_subgroups(table)
+    assert all(part in chart.to_json() for part in ('"type": "log"', '"Hazard ratio"', "triangle-left"))
+    assert 0 < drawn(chart)["conf_low"].max() < table["estimate"].min()

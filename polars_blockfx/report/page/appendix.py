@@ -6,7 +6,9 @@ from dataclasses import replace
 import polars as pl
 
 from polars_blockfx.base.errors import counted
-from polars_blockfx.report import display, plots
+from polars_blockfx.report import display
+from polars_blockfx.report.charts.balance import plot_balance
+from polars_blockfx.report.charts.forest import plot_effects
 from polars_blockfx.report.display import Sheet
 from polars_blockfx.report.page.answer import intervals
 from polars_blockfx.report.page.blocks import Block, Figure, Heading, Text
@@ -39,7 +41,7 @@ def _other_methods(content: Content, outcome: Outcome, which: str) -> Iterator[B
         yield effect_sheet(outcome, comparison, content.options, "Effects by each method", [note, *outcome.doubts])
         if comparison.height <= MOST_PLOTTED:
             caption = f"Each method's estimate, with its {intervals(content.options)}."
-            yield Figure(plots.plot_effects(outcome.shown(comparison)), caption)
+            yield Figure(plot_effects(outcome.shown(comparison)), caption)
     if outcome.regions is not None:
         yield Heading(f"The first two effects together{which}", 3)
         caption = (
@@ -56,7 +58,7 @@ def _balance(outcome: Outcome, which: str) -> Iterator[Block]:
         yield Text(f"Joint test of balance among the units analysed{which}: {sheet.facts[0][1]}.")
         if outcome.balance["standardized"].count():
             caption = "Each factor's apparent effect on each covariate, which randomization leaves to chance."
-            yield Figure(plots.plot_balance(outcome.balance), caption)
+            yield Figure(plot_balance(outcome.balance), caption)
         if len(sheet.rows) <= MOST_IMBALANCES:
             yield replace(sheet, title="Imbalance of each covariate", facts=())
     if outcome.cells is not None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from polars_blockfx.report.display import Sheet
 
 if TYPE_CHECKING:
-    from polars_blockfx.report.plots import Chart
+    from polars_blockfx.report.charts.parts import Chart
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.report.display import scale_of
 
 if TYPE_CHECKING:
-    from polars_blockfx.report.plots import Chart
+    from polars_blockfx.report.charts.parts import Chart
 
 
 @dataclass

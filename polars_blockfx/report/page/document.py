@@ -9,7 +9,7 @@ from polars_blockfx.report.page import answer, appendix, methods, participants, 
 from polars_blockfx.report.page.content import Content
 
 if TYPE_CHECKING:
-    from polars_blockfx.report.plots import Chart
+    from polars_blockfx.report.charts.parts import Chart
 
 # On a narrow screen a chart shrinks this far, which leaves its labels legible, and then scrolls.
 SMALLEST = 0.7

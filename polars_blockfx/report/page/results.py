@@ -9,9 +9,11 @@ import polars as pl
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.results import ModelResult
 from polars_blockfx.base.labels import frame_of
-from polars_blockfx.report import display, plots
+from polars_blockfx.report import display
+from polars_blockfx.report.charts.arms import interaction
+from polars_blockfx.report.charts.forest import plot_effects
+from polars_blockfx.report.charts.half_normal import half_normal
 from polars_blockfx.report.display import NOTHING, Sheet
-from polars_blockfx.report.half_normal import half_normal
 from polars_blockfx.report.page.answer import intervals, p_is
 from polars_blockfx.report.page.blocks import Block, Figure, Heading, Text
 from polars_blockfx.report.page.content import Content, Outcome
@@ -63,7 +65,7 @@ def _effects(content: Content, outcome: Outcome) -> Iterator[Block]:
         yield Text(f"Joint test that all these effects are zero: {test} degrees of freedom, {p_is(row['p_value'])}.")
     estimated = shown["estimate"].count()
     if 1 < estimated <= MOST_PLOTTED:
-        yield Figure(plots.plot_effects(shown), f"Each effect, with its {intervals(options)}.")
+        yield Figure(plot_effects(shown), f"Each effect, with its {intervals(options)}.")
     little_else = isinstance(outcome.result, ModelResult) or not shown["std_error"].count()
     if max(factorial.shape) == 2 and estimated >= (FEWEST_TERMS if little_else else ENOUGH_TERMS):
         caption = (
@@ -131,6 +133,6 @@ def _arm_chart(outcome: Outcome, options: Options) -> Iterator[Block]:
     own = outcome.shown(outcome.means).get_columns()
     # The chart knows its own columns by position, so a factor may have the name of one.
     means = frame_of(factorial.columns(np.arange(factorial.arms)), {column.name: column for column in own})
-    chart = plots.interaction(means, len(factorial.factors), outcome.name + " (%)" * outcome.in_percent)
+    chart = interaction(means, len(factorial.factors), outcome.name + " (%)" * outcome.in_percent)
     caption = f"The adjusted figures, with {display.percent(options.confidence)} intervals."
     yield Figure(chart, caption + " Lines that are not parallel suggest an interaction." * (len(factorial.factors) > 1))

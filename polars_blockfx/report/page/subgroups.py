@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_blockfx.base.errors import listed
 from polars_blockfx.report import display
-from polars_blockfx.report.charts.subgroups import group_names, subgroup_forest
+from polars_blockfx.report.charts.forest import group_names, subgroup_forest
 from polars_blockfx.report.display import Sheet
 from polars_blockfx.report.page.answer import intervals
 from polars_blockfx.report.page.blocks import Block, Figure, Heading, Points, Text

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from polars_blockfx.report import plots
+from polars_blockfx.report.charts import parts
 
 if TYPE_CHECKING:
-    from polars_blockfx.report.plots import Chart
+    from polars_blockfx.report.charts.parts import Chart
 
 MOST_NAMED = 6
 
@@ -17,7 +17,7 @@ def half_normal(table: pl.DataFrame) -> "Chart":
     """Of an effects table. The line has the standard error as its slope, and the largest effects are named."""
     from scipy import special
 
-    alt = plots.require_extra()
+    alt = parts.require_extra()
     rows = (
         table.drop_nulls("estimate")
         .select("term", "std_error", size=pl.col("estimate").abs(), clear=pl.col("conf_low") * pl.col("conf_high") > 0)
@@ -31,16 +31,18 @@ def half_normal(table: pl.DataFrame) -> "Chart":
         .otherwise(pl.lit("")),
     )
     x = alt.X("quantile:Q", title="Half-normal quantile")
-    points = alt.Chart().encode(x=x, y=alt.Y("size:Q", title="Size of the effect"))
+    points = alt.Chart().encode(
+        x=x, y=alt.Y("size:Q", title="Size of the effect", scale=alt.Scale(domainMin=0, padding=14))
+    )
     chart = alt.layer(
         alt.Chart().mark_line(color="#888888", strokeDash=[4, 3]).encode(x=x, y="noise:Q"),
         points.mark_circle(size=60, opacity=1).encode(
             color=alt.Color(
-                "clear:N", scale=alt.Scale(domain=[False, True], range=list(plots.COLOURS[:2])), legend=None
+                "clear:N", scale=alt.Scale(domain=[False, True], range=list(parts.COLOURS[:2])), legend=None
             ),
             tooltip=["term:N", "size:Q"],
         ),
         points.mark_text(align="right", dx=-7, dy=-5).encode(text="name:N"),
-        data=plots._data(alt, rows),
+        data=parts.inline(alt, rows),
     )
-    return plots._styled(chart.properties(width=340, height=280, title=f"Effects on {table['outcome'][0]}"))
+    return parts.styled(chart.properties(width=340, height=280, title=f"Effects on {table['outcome'][0]}"))
