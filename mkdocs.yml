@@ -54,6 +54,8 @@ nav:
       - Choosing a method: choosing-a-method.md
       - Clusters, weights and ratios: clusters.md
       - Least squares: least-squares.md
+      - Time to event: time-to-event.md
+      - Compliers: compliers.md
       - Deciding: deciding.md
       - Untidy data: untidy-data.md
   - Planning:

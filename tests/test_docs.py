@@ -4,19 +4,26 @@ import contextlib
 import io
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import duckdb
+import polars as pl
 import pytest
+from click.testing import CliRunner
+from polars.testing import assert_frame_equal
 
+import polars_blockfx as bfx
+from polars_blockfx.cli.main import main
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 SETUP = re.compile(r"^python3 -m venv .* && \.venv/bin/(?=blockfx)")
+NOTE_CALL = r"""printf '%s\0' $'\1' "$@" """
 
 
 def examples(page):
@@ -38,13 +45,26 @@ def run(language, code, scope):
                     assert relation.fetchall()
         return ""
     assert language == "sh"
+    return shell(code)
+
+
+def shell(code):
+    """Starting Python takes a second. So unless they are piped, bash only notes the calls, and they run here."""
     if not shutil.which("bash"):
         pytest.skip("the shell examples need bash")
-    command = f'blockfx() {{ "{sys.executable}" -m polars_blockfx "$@"; }}\n{code}'
+    body = (
+        f'"{sys.executable}" -m polars_blockfx "$@"' if re.search(r"\| *blockfx|blockfx .* [|<>] ", code) else NOTE_CALL
+    )
     env = os.environ | {"PYTHONPATH": str(ROOT), "COLUMNS": "80"}
-    done = subprocess.run(["bash", "-ec", command], capture_output=True, text=True, env=env)
+    done = subprocess.run(["bash", "-ec", f"blockfx() {{ {body}; }}\n{code}"], capture_output=True, text=True, env=env)
     assert done.returncode == 0, done.stderr
-    return done.stdout
+    printed, *calls = done.stdout.split("\1\0")
+    for call in calls:
+        *arguments, after = call.split("\0")
+        result = CliRunner().invoke(main, arguments, env={"COLUMNS": "80"}, catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        printed += result.stdout + after
+    return printed
 
 
 @pytest.fixture(autouse=True)
@@ -72,8 +92,25 @@ def test_the_spark_example_runs(spark):
     assert scope["bfx"].read_moments("from-spark.parquet").fit().n == 240
 
 
+def test_the_other_example_data_is_what_its_script_simulates():
+    pyreadstat = pytest.importorskip("pyreadstat")
+    readers = {
+        "schools.csv": pl.read_csv,
+        "clinical.xpt": lambda path: pl.from_pandas(pyreadstat.read_xport(str(path))[0]),
+        "field.xlsx": pl.read_excel,
+        "shop_users.parquet": pl.read_parquet,
+        "shop_sessions.parquet": pl.read_parquet,
+    }
+    for name in readers:
+        Path("examples", name).unlink()
+    runpy.run_path("examples/make_examples.py")
+    for name, read in readers.items():
+        assert_frame_equal(read(Path("examples", name)), read(ROOT / "examples" / name))
+
+
 def test_the_example_trial_is_what_its_script_simulates():
-    subprocess.run([sys.executable, "examples/make_trial.py"], check=True, env=os.environ | {"PYTHONPATH": str(ROOT)})
+    Path("examples/trial.csv").unlink()
+    runpy.run_path("examples/make_trial.py")
     assert Path("examples/trial.csv").read_text() == (ROOT / "examples" / "trial.csv").read_text()
 
 
@@ -81,9 +118,14 @@ def test_the_example_trial_is_what_its_script_simulates():
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([\w./-]+)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
         assert (page.parent / path).exists(), path
-        if anchor:
+        if anchor and not path.endswith("options.md"):  # Its headings are made when the site is built.
             headings = re.findall(r"^#+ (.*)", (page.parent / path).read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_citation_and_the_changelog_name_this_release():
+    assert f"\nversion: {bfx.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert f"\n## {bfx.__version__}\n" in (ROOT / "docs" / "changelog.md").read_text()
 
 
 def test_ci_calls_the_readmes_test_command():

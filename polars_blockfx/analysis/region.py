@@ -36,6 +36,7 @@ class Region:
 
     @property
     def area(self) -> float:
+        """The volume of a region of two terms."""
         self._require_plane("an area", "Use `volume`")
         return self.volume
 

@@ -35,8 +35,11 @@ class File:
     table: str | None = None
     """The table or view of a DuckDB database."""
     encoding: str | None = None
+    """The encoding of a text file, such as "cp1252"."""
     delimiter: str | None = None
+    """The character between fields."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
     date_format: str | None = None
     """A strftime pattern, such as "%d/%m/%Y"."""
     missing: Sequence[str | float] = ()
@@ -50,6 +53,7 @@ class File:
     where: str | None = None
     """A SQL condition that rows must meet."""
     arm_column: str | None = None
+    """A column that names each unit's arm, for `derive`."""
     derive: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """New factors: each is 1 where `arm_column` has one of the listed labels, and 0 elsewhere."""
     skip_rows: int | None = None

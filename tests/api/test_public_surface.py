@@ -90,17 +90,16 @@ def test_the_public_surface_is_the_pinned_one():
 
 
 def test_every_public_name_and_result_column_is_documented():
-    words = set(
-        re.findall(
-            r"\w+",
-            "".join((ROOT / "docs" / page).read_text() for page in ("api.md", "files.md", "pipelines.md")).replace(
-                "-", "_"
-            ),
-        )
-    )
-    names = {word.lstrip("_") for line in python_names() for word in re.findall(r"[A-Za-z]\w+", line.split("=")[0])}
-    columns = {column for table in tables().values() for column in table.columns}
-    assert {name for name in names | columns if not any(word.lstrip("_") == name for word in words)} <= {"version__"}
+    """The site draws each name that api.md lists, with its members and arguments, from the docstrings."""
+    listed = re.findall(r"^::: polars_blockfx\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert sorted([*listed, "__version__"]) == sorted(bfx.__all__)
+    owners = (bfx.Fit, bfx.Region, bfx.Moments)
+    members = [each for owner in owners for name, each in vars(owner).items() if not name.startswith("_")]
+    described = [*members, *(getattr(bfx, name) for name in listed)]
+    assert [each for each in described if not each.__doc__] == []
+
+    words = re.findall(r"\w+", "".join((ROOT / "docs" / page).read_text() for page in ("tables.md", "pipelines.md")))
+    assert {column for table in tables().values() for column in table.columns} <= set(words)
 
 
 def test_importing_loads_nothing_heavy():
