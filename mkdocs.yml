@@ -63,6 +63,7 @@ nav:
   - Data in, results out:
       - Files: files.md
       - The command: command.md
+      - The report: report.md
       - SQL: sql.md
       - Pipelines: pipelines.md
   - Reference:
