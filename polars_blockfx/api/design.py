@@ -1,6 +1,6 @@
 """The typed twins of the design methods of `df.blockfx`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
@@ -8,14 +8,18 @@ import numpy as np
 import polars as pl
 
 from polars_blockfx.aggregation.aggregate import aggregate
+from polars_blockfx.aggregation.engines.engine import FREQUENCY
 from polars_blockfx.aggregation.engines.polars_engine import PolarsEngine
 from polars_blockfx.aggregation.engines.sources import listed_orders
+from polars_blockfx.aggregation.outcomes import Derived, Ratio
 from polars_blockfx.aggregation.planning import all_features
-from polars_blockfx.aggregation.spec import Columns, Request
+from polars_blockfx.aggregation.spec import Columns, Outcomes, Request, Spec
+from polars_blockfx.aggregation.stored import storage
 from polars_blockfx.analysis.combinations import by_label
 from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
+from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.api import inputs
 from polars_blockfx.api.analysis import table_for
 from polars_blockfx.api.arguments import BalanceArguments, FitArguments, SimulateArguments, UnitColumns, public
@@ -23,14 +27,16 @@ from polars_blockfx.api.inputs import Data
 from polars_blockfx.api.stored import Moments
 from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole, counted, listed
-from polars_blockfx.design import assignment, randomization, simulation
+from polars_blockfx.design import assignment, attrition, counts, randomization, simulation
 from polars_blockfx.design import balance as balancing
 from polars_blockfx.design.assignment import Scheme
-from polars_blockfx.design.shares import Factors, Shares, planned_factorial
+from polars_blockfx.design.shares import Factors, Planned, Shares
 from polars_blockfx.design.simulation import Simulation, Study
 from polars_blockfx.design.units import Units
 
-PotentialOutcomes = Sequence[str | pl.Expr] | Mapping[Any, str | pl.Expr]
+PotentialOutcomes = Sequence[str | pl.Expr | Ratio] | Mapping[Any, str | pl.Expr | Ratio]
+Leftovers = Literal["independent", "balanced"]
+TABLES = ("covariates", "cells", "shares", "missing")
 
 
 @public
@@ -38,8 +44,11 @@ def assign(
     data: Data,
     factors: Factors,
     *,
+    clusters: Columns | None = None,
     shares: Shares | None = None,
     id: str | None = None,
+    within: str | Sequence[str] | None = None,
+    leftovers: Leftovers = "independent",
     rerandomize: float | None = None,
     seed: int | None = None,
     **given: Unpack[UnitColumns],
@@ -48,19 +57,20 @@ def assign(
 
     Args:
         factors: The new columns. A list of names (levels 0 and 1), or a mapping from names to levels.
+        clusters: The columns that name a group of rows that is randomized as one, such as a school.
         shares: The arms' relative sizes. A list in arm order (the last factor changing fastest), a mapping from arms,
             a mapping from factors to their levels' shares, or a mapping from blocks to any of these.
         id: A column that identifies units, so that the result does not depend on the order of the rows.
     """
-    factorial = planned_factorial(factors)
-    request = Request.of(by=id, **given)
+    planned = Planned.of(factors, shares, clusters, within, leftovers)
+    request = Request.of(by=id, clusters=clusters, **given)
     if request.covariates and rerandomize is None:
         raise BlockfxError(
             "Covariates affect an assignment only by rerandomization. Pass rerandomize=0.01, or leave them out."
         )
     whole = inputs.whole(data, request)
-    check_new_columns(factorial, whole.frame.columns)
-    scheme = _scheme(whole.wanted.lazy(), request, factorial, shares)
+    check_new_columns(planned.factorial, whole.frame.columns)
+    scheme = _scheme(whole.wanted.lazy(), request, planned)
     return whole.frame.hstack(assignment.assign(scheme, seed, rerandomize))
 
 
@@ -75,9 +85,10 @@ def check_new_columns(factorial: Factorial, columns: Sequence[str]) -> None:
 @public
 def balance(
     data: Data,
-    outcome: str | pl.Expr | None = None,
+    outcome: str | pl.Expr | Derived | None = None,
     *,
-    table: Literal["covariates", "cells"] = "covariates",
+    table: Literal["covariates", "cells", "shares", "missing"] = "covariates",
+    shares: Shares | None = None,
     **given: Unpack[BalanceArguments],
 ) -> pl.DataFrame:
     """How well the covariates, and the units themselves, are spread over the arms.
@@ -85,26 +96,57 @@ def balance(
     Args:
         outcome: With one, covariates are compared among the units that have it; without, among all.
         table: "covariates": each one's factorial effects, standardized, and a last row with their joint test. "cells":
-            each block and arm's count, propensity and missing outcomes.
+            each block and arm's count, propensity and missing outcomes. "shares": each arm's count against the
+            planned one, with tests. "missing": as "covariates", for the share of outcomes that are missing.
+        shares: The planned shares of the arms, if not equal. They are given as to `assign`, for the table "shares".
     """
-    check_choice("table", table, ("covariates", "cells"))
+    check_balance_table(table, shares)
     checked, request = Options.of(given), Request.of(outcome, **given)
-    if request.factors and not request.outcomes and not isinstance(data, Moments):
-        cells = inputs.cell_table(data, request)
+    counting = table in ("shares", "missing")
+    if _holds_rows(data, request):
+        with inputs.engine_on(data, request) as engine:
+            _check_balance_spec(engine.inputs.spec, checked, table)
+            read = attrition.with_both_columns if engine.inputs.spec.survivals else aggregate
+            cells = attrition.from_rows(engine) if counting else read(engine)
     else:
         cells = table_for(data, request)
-    if len(cells.spec.outcomes) > 1 or cells.spec.by:
+        _check_balance_spec(cells.spec, checked, table)
+        if table == "missing" or (counting and not cells.spec.clusters):
+            cells = attrition.from_counts(cells)
+    layout = Layout(cells, checked)
+    if table == "shares":
+        return counts.share_table(layout, shares)
+    return counts.cell_table(layout) if table == "cells" else balancing.covariate_table(layout)
+
+
+def check_balance_table(table: str, shares: Shares | None) -> None:
+    check_choice("table", table, TABLES)
+    if shares is not None and table != "shares":
+        raise BlockfxError(
+            'Planned shares are checked only in their own table. Pass table="shares", or leave them out.'
+        )
+
+
+def _holds_rows(data: Data, request: Request) -> bool:
+    file = inputs.as_file(data)
+    stored = isinstance(data, Moments) or (file is not None and storage.holds_moments(file.path))
+    return bool(request.factors) and not stored
+
+
+def _check_balance_spec(spec: Spec, options: Options, table: str) -> None:
+    check_combination(spec, options)
+    if len(spec.outcomes) > 1 or spec.by:
         raise BlockfxError(
             "Balance is checked for one outcome and one group at a time. Name one outcome, and filter the rows."
         )
-    layout = Layout(cells, checked)
-    return balancing.covariate_table(layout) if table == "covariates" else balancing.cell_table(layout)
+    if table == "missing" and not spec.outcomes:
+        raise BlockfxError("The test of missing outcomes needs an outcome. Name the column that holds it.")
 
 
 @public
 def randomization_test(
     data: Data,
-    outcome: Columns,
+    outcome: Outcomes,
     *,
     draws: int = 10_000,
     rerandomize: float | None = None,
@@ -130,6 +172,7 @@ def randomization_test(
         # Two readings of a lazy source may order its rows differently.
         rows = frame if rule is request else frame.collect().lazy()
         engine = PolarsEngine(rows, request).in_memory()
+    check_combination(engine.inputs.spec, checked, "randomization_test")
     listed = listed_orders(data, engine.inputs.spec.factors)
     layout, units = Layout(replace(aggregate(engine), listed=listed), checked), _units(engine)
     balanced = units if rule is request else _units(PolarsEngine(rows, rule))
@@ -143,19 +186,28 @@ def simulate(
     potential_outcomes: PotentialOutcomes,
     *,
     factors: Factors,
+    clusters: Columns | None = None,
+    weights: str | pl.Expr | None = None,
     shares: Shares | None = None,
+    within: str | Sequence[str] | None = None,
+    leftovers: Leftovers = "independent",
+    average: Literal["units", "clusters"] = "units",
     **given: Unpack[SimulateArguments],
 ) -> pl.DataFrame:
     """Re-randomize as `assign` would, and report each method's bias, spread, coverage and interval length.
 
     Args:
-        potential_outcomes: A column for each arm. A list in arm order (the last factor changing fastest), or a mapping
-            from arms.
+        potential_outcomes: A column, or a `Ratio`, for each arm. A list in arm order (the last factor changing
+            fastest), or a mapping from arms.
         factors: A list of names (levels 0 and 1), or a mapping from names to levels.
+        clusters: The columns that name a group of rows that is randomized as one, such as a school.
         shares: The arms' relative sizes, as in `assign`.
     """
-    study = Study.of(given)
-    return Simulation(_population(data, potential_outcomes, factors, Request.of(**given), shares), study).run()
+    study, planned = Study.of({**given, "average": average}), Planned.of(factors, shares, clusters, within, leftovers)
+    request = Request.of(clusters=clusters, weights=weights, average=average, **given)
+    scheme, outcomes = _population(data, potential_outcomes, request, planned)
+    check_combination(scheme.units.spec, study.options, "simulate")
+    return Simulation(scheme, outcomes, study).run()
 
 
 def exact_covariance(
@@ -169,45 +221,54 @@ def exact_covariance(
 ) -> FloatArray:
     """The true covariance of the unadjusted effects (the paper's Proposition 1) or arm means (its Theorem 1)."""
     check_choice("covariance", of, ("effects", "arms"))
-    return simulation.exact_covariance(
-        _population(data, potential_outcomes, factors, Request.of(blocks=blocks), shares), of
-    )
+    scheme, outcomes = _population(data, potential_outcomes, Request.of(blocks=blocks), Planned.of(factors, shares))
+    if scheme.units.denominators:
+        raise BlockfxError("A Ratio has no exact covariance. Use simulate, which gives its spread.")
+    return simulation.exact_covariance(scheme, outcomes, of)
 
 
 def _units(engine: PolarsEngine) -> Units:
+    if engine.inputs.spec.frequency:  # The same rows as are aggregated.
+        engine.frame = engine.frame.filter(pl.col(FREQUENCY).ne_missing(0.0))
     return Units.of(engine, all_features(engine))
 
 
-def _scheme(frame: pl.LazyFrame, request: Request, factorial: Factorial, shares: Shares | None) -> Scheme:
-    engine = PolarsEngine(frame, request).in_memory()
-    return Scheme(_units(engine), engine.inputs.spec, factorial, shares)
+def _scheme(frame: pl.LazyFrame, request: Request, planned: Planned) -> Scheme:
+    return Scheme(_units(PolarsEngine(frame, request).in_memory()), planned)
 
 
 def _population(
-    data: Data, potential: PotentialOutcomes, factors: Factors, request: Request, shares: Shares | None
-) -> Scheme:
-    factorial, potential = planned_factorial(factors), by_label(potential)
+    data: Data, potential: PotentialOutcomes, request: Request, planned: Planned
+) -> tuple[Scheme, list[int]]:
+    """Also the position of each arm's outcome among the units'."""
+    factorial, potential = planned.factorial, by_label(potential)
     if isinstance(potential, Mapping):
         by_arm = {factorial.find_arm(arm): column for arm, column in potential.items()}
         potential = [by_arm[arm] for arm in sorted(by_arm)]
     given = Request.of(outcomes=potential).outcomes
+    if len({isinstance(column, Ratio) for column in given}) > 1:
+        raise BlockfxError("potential_outcomes has a Ratio for only some arms. Give one for every arm, or for none.")
     # Arms may share a column, as they do under no effect.
-    names = [column if isinstance(column, str) else id(column) for column in given]
+    names = [_identity(column) for column in given]
     distinct = dict(zip(names, given, strict=True))
     request = replace(request, outcomes=tuple(distinct.values()))
     with inputs.rows(data, request) as frame:
-        scheme = _scheme(frame, request, factorial, shares)
-    outcomes = scheme.units.outcomes
-    if len(distinct) < len(given):
-        outcomes = outcomes[[list(distinct).index(name) for name in names]]
+        scheme = _scheme(frame, request, planned)
+    values = scheme.units.outcomes
+    outcomes = [list(distinct).index(name) for name in names] if len(distinct) < len(given) else [*range(len(values))]
     if not given or len(outcomes) != factorial.arms:
         raise BlockfxError(
             f"potential_outcomes needs a column for each of the {factorial.arms} arms "
             f"({listed(map(factorial.describe, range(factorial.arms)), 4, '; ')}); got {len(given)}."
         )
-    if (gaps := np.isnan(outcomes).any(axis=0).sum()) > 0:
+    if (gaps := np.isnan(values).any(axis=0).sum()) > 0:
         raise BlockfxError(
             f"A potential outcome is missing in {counted(int(gaps), 'row')}. Fill it in, or filter them out."
         )
-    scheme.units = replace(scheme.units, outcomes=outcomes)
-    return scheme
+    return scheme, outcomes
+
+
+def _identity(outcome: Any) -> Hashable:
+    if isinstance(outcome, Ratio):
+        return _identity(outcome.numerator), _identity(outcome.denominator)
+    return outcome if isinstance(outcome, str) else id(outcome)

@@ -17,6 +17,14 @@ def count_assignments(count: FloatArray, most: int) -> int | None:
     return round(math.exp(logarithm)) if logarithm < math.log(most + 0.5) else None
 
 
+def with_sub_plots(count: FloatArray, parts: int) -> FloatArray:
+    """Cell sizes (H, blocks), followed by each unit as a block of `parts` sub-plots that each have an arm."""
+    if parts == 1:
+        return count
+    both = count, np.ones((parts, round(count.sum())))
+    return np.hstack([np.pad(each, [(0, max(len(count), parts) - len(each)), (0, 0)]) for each in both])
+
+
 def every_assignment(count: FloatArray, at_once: int) -> Iterator[IntArray]:
     """Batches of shape (assignments, n), for units sorted by block."""
     tables = [_arrangements(sizes) for sizes in count.T.astype(np.int64).tolist()]

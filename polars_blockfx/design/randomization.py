@@ -6,20 +6,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.keys import keyed, tidy_keys
+from polars_blockfx.aggregation.keys import present, tidy_keys
+from polars_blockfx.aggregation.spec import Spec
+from polars_blockfx.analysis.cells import nested_arms
+from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.results import Result
 from polars_blockfx.analysis.run import analyse_complete
 from polars_blockfx.base.arrays import FloatArray, IntArray, renumber
 from polars_blockfx.base.errors import BlockfxError, warn
-from polars_blockfx.base.labels import frame_of, number_rows, numbered_values
+from polars_blockfx.base.labels import frame_of, number_rows, numbered_values, one_row_each
 from polars_blockfx.base.progress import progress
 from polars_blockfx.design.balance import JOINT
-from polars_blockfx.design.enumeration import count_assignments, every_assignment
+from polars_blockfx.design.enumeration import count_assignments, every_assignment, with_sub_plots
+from polars_blockfx.design.nesting import Nesting, places_of
 from polars_blockfx.design.replicates import for_each_draw
 from polars_blockfx.design.rerandomization import Rule
+from polars_blockfx.design.responses import Responses
 from polars_blockfx.design.stream import Stream, shuffle_within
-from polars_blockfx.design.units import Units, cells_of, draws_at_once
+from polars_blockfx.design.units import Units
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.whitening import whiten
 from polars_blockfx.inference.intervals import combine
@@ -58,7 +63,7 @@ def randomization_test(
         for member, analysis in enumerate(result.analyses.tolist()):
             experiment = Experiment(layout, units, result, member, rerandomize)
             tables[analysis] = _test(experiment, draws, Stream(seed))
-    return pl.concat([tables[analysis] for analysis in sorted(tables)])
+    return pl.concat([tables[analysis] for analysis in sorted(tables)]).select(list(schema(units.spec)))
 
 
 class Experiment:
@@ -67,41 +72,37 @@ class Experiment:
     def __init__(
         self, layout: Layout, units: Units, result: Result, member: int, rerandomize: Rerandomized | None
     ) -> None:
-        spec, batch = layout.table.spec, result.batch
-        factorial = batch.design.factorial
-        analysis = int(result.analyses[member])
-        self.name, self.method, self.settings = (
-            layout.ledger.outcomes[analysis],
-            result.method,
-            layout.options.settings,
-        )
-        self.terms, self.arms = factorial.terms(layout.options), factorial.arms
-        self.count = batch.cells.count[result.members][member]
+        spec, factorial = layout.table.spec, result.factorial
+        self.name = layout.ledger.outcomes[int(result.analyses[member])]
+        self.method, self.settings, self.terms = result.method, layout.options.settings, factorial.terms(layout.options)
+        arms, outcome = nested_arms(factorial, layout.table.split), spec.outcomes.index(self.name)
+        self.count = with_sub_plots(result.batch.cells.count[result.members][member][arms[:, 0]], arms.shape[1])
+        self.sizes = {"n": result.rows[member], "n_clusters": result.units[member]}
 
-        keys, _ = tidy_keys(spec, units.keys)
-        assigned = np.flatnonzero(keyed(spec, keys))
-        keys = keys[assigned]
-        arm = np.zeros(assigned.size, dtype=np.int64)
-        for name, levels in zip(factorial.factors, factorial.levels, strict=True):
-            codes, values = numbered_values(keys[spec.key(name)])
-            arm = arm * len(levels) + np.array([levels.index(value) for value in values])[codes]
-        block = number_rows((keys[spec.key(name)] for name in spec.blocks), np.zeros_like(arm))
-        outcome = units.outcomes[spec.outcomes.index(self.name), assigned]
-        used = ~np.isnan(outcome)
-        filled = np.bincount(np.unique((block * self.arms + arm)[used]) // self.arms, minlength=block.max() + 1)
-        used &= (filled == self.arms)[block]
+        rows, block, unit, arm = _assigned(units, factorial)
+        used = ~np.isnan(units.outcomes[outcome, rows])
+        filled = np.bincount(np.unique((block * arms.size + arm)[used]) // arms.size, minlength=block.max() + 1)
+        used &= (filled == arms.size)[block]
+        whole, part = (places[arm] for places in places_of(arms))
 
-        order = np.lexsort((arm, block, ~used))
-        mine = order[: used.sum()]
-        self.block, self.arm = renumber(block[mine]), arm[mine]
-        self.outcome, self.covariates = outcome[mine], units.filled(assigned[mine])
-        self._others = arm[order[mine.size :]]
+        # From here on, blocks and whole arms are those of units, the analysed ones first.
+        first, analysed = one_row_each(unit), np.bincount(unit, used) > 0
+        order = np.lexsort((whole[first], block[first], ~analysed))
+        block, whole, unit = block[first[order]], whole[first[order]], np.argsort(order)[unit]
+        size, piece = int(analysed.sum()), unit * arms.shape[1] + part
+        by_piece = np.argsort(piece, kind="stable")
+        rows, unit, piece, used = (each[by_piece] for each in (rows, unit, piece, used))
+        owner, self.parts = np.divmod(np.arange(size * arms.shape[1]), arms.shape[1])
+        self.nesting = Nesting(renumber(block[:size]), owner, arms)
+        self.whole, self._others = whole[:size], whole[size:]
+        weight = units.weights[rows[used]] * (units.frequency[rows[used]] if spec.clusters else 1)
+        self.responses = Responses(units, [outcome], rows[used], piece[used], weight, self.nesting)
+
         self.rule = None
         if rerandomize is not None:
-            self.rule = Rule(
-                rerandomize.fraction, rerandomize.units, assigned[order], block[order], arm[order], self.arms
-            )
-            if not self.rule.accepts(arm[order][None])[0]:
+            covariates = rerandomize.units.to_balance(rows, unit, block)
+            self.rule = Rule(rerandomize.fraction, covariates, block, whole, len(arms))
+            if not self.rule.accepts(whole[None])[0]:
                 raise BlockfxError(
                     f"The observed assignment does not meet the rule rerandomize={rerandomize.fraction:g}, so it was "
                     "not drawn under it. Give the fraction, the blocks and the rows used for the assignment, and its "
@@ -113,23 +114,43 @@ class Experiment:
 
     def statistics(self, arm: IntArray) -> FloatArray:
         """For each assignment: the estimates, the t statistics, and the Wald statistic."""
-        cells = cells_of(self.block, arm, self.arms, self.outcome, self.covariates)
+        cells = self.responses.cells(arm)
         values = for_each_draw(cells, whiten(cells), self.method, self.settings, self._measure)
         return np.full((len(arm), 2 * len(self.terms.names) + 1), np.nan) if values is None else values
 
     def _measure(self, arms: ArmMeans) -> FloatArray:
         each = combine(arms, self.terms.weights)
         # With no variation within cells, any difference between them is as extreme as can be.
-        real = each.estimate**2 > 100 * (arms.resolution * self.block.size)[:, None]
+        real = each.estimate**2 > 100 * (arms.resolution * self.whole.size)[:, None]
         statistic = np.where(each.std_error == 0, np.copysign(np.where(real, np.inf, 0), each.estimate), each.statistic)
         wald = Joint.of(replace(arms, small_sample=False), self.terms.weights).wald()
         return np.column_stack([each.estimate, statistic, statistic[:, 0] ** 2 if len(self.terms.names) == 1 else wald])
 
 
+def _assigned(units: Units, factorial: Factorial) -> tuple[IntArray, IntArray, IntArray, IntArray]:
+    """The rows that were randomized, with each one's block, unit and arm. Without clusters, a count is so many rows."""
+    spec = units.spec
+    labels = pl.DataFrame([each.fill_nan(None) if each.dtype.is_float() else each for each in units.keys])
+    rows = np.flatnonzero(present(spec, labels, spec.labels))
+    rows = rows if spec.clusters else rows[units.repeats(rows)]
+    keys = tidy_keys(spec, units.keys)[0][rows]
+    arm = np.zeros(rows.size, dtype=np.int64)
+    for name, levels in zip(factorial.factors, factorial.levels, strict=True):
+        codes, values = numbered_values(keys[spec.key(name)])
+        arm = arm * len(levels) + np.array([levels.index(value) for value in values])[codes]
+    block = number_rows((keys[spec.key(name)] for name in spec.blocks), np.zeros_like(arm))
+    unit = number_rows((labels[spec.key(name)].gather(rows) for name in spec.clusters), block)
+    return rows, block, unit if spec.clusters else np.arange(rows.size), arm
+
+
+def schema(spec: Spec) -> dict[str, type[pl.DataType]]:
+    return SCHEMA | ({"n_clusters": pl.Int64} if spec.clusters else {})
+
+
 def _test(experiment: Experiment, draws: int, stream: Stream) -> pl.DataFrame:
     terms = experiment.terms
-    count = len(terms.names)
-    estimates, observed = np.split(experiment.statistics(experiment.arm[None])[0], [count])
+    count, assigned = len(terms.names), experiment.nesting.joined(experiment.whole[None], experiment.parts)
+    estimates, observed = np.split(experiment.statistics(assigned)[0], [count])
     if np.isnan(observed[:count]).all():
         raise BlockfxError(
             "With one block and cells of one unit there is no standard error to studentize. Use fewer factors."
@@ -150,7 +171,7 @@ def _test(experiment: Experiment, draws: int, stream: Stream) -> pl.DataFrame:
         "term": [*terms.names, JOINT],
         "estimate": np.append(estimates, np.nan),
         "statistic": observed,
-        "n": [experiment.block.size] * (count + 1),
+        **{name: [int(size)] * (count + 1) for name, size in experiment.sizes.items()},
         "contrast": [*terms.contrasts, None],
         "method": [experiment.method] * (count + 1),
         "draws": [seen] * (count + 1),
@@ -163,23 +184,27 @@ def _test(experiment: Experiment, draws: int, stream: Stream) -> pl.DataFrame:
 def _assignments(
     experiment: Experiment, exact: bool, draws: int, stream: Stream, advance: Callable[[int], None]
 ) -> Iterator[IntArray]:
-    rule, units = experiment.rule, experiment.block.size
-    at_once = draws_at_once(units, experiment.count.size, len(experiment.covariates), experiment.arms)
+    rule, nesting, at_once = experiment.rule, experiment.nesting, experiment.responses.at_once
+    units = nesting.block.size
 
     def shuffled(count: int) -> IntArray:
-        return shuffle_within(experiment.block, experiment.arm, stream.uniform(count, units))
+        return shuffle_within(nesting.block, experiment.whole, stream.uniform(count, units))
 
     if exact:
-        for arm in every_assignment(experiment.count, at_once):
-            kept = arm if rule is None else arm[rule.accepts(experiment.with_others(arm))]
+        for both in every_assignment(experiment.count, at_once):
+            kept = both if rule is None else both[rule.accepts(experiment.with_others(both[:, :units]))]
             if len(kept):
-                yield kept
-            advance(len(arm))
+                yield nesting.joined(kept[:, :units], kept[:, units:]) if nesting.split else kept
+            advance(len(both))
         return
     for start in range(0, draws, at_once):
         size = min(at_once, draws - start)
         if rule is None:
-            yield shuffled(size)
+            arm = shuffled(size)
             advance(size)
         else:
-            yield rule.sample(lambda count: experiment.with_others(shuffled(count)), size, advance)[:, :units]
+            arm = rule.sample(lambda count: experiment.with_others(shuffled(count)), size, advance)[:, :units]
+        if nesting.split:
+            parts = shuffle_within(nesting.unit, experiment.parts, stream.uniform(size, nesting.unit.size))
+            arm = nesting.joined(arm, parts)
+        yield arm

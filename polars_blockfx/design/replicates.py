@@ -19,8 +19,9 @@ def for_each_draw(
     """What `measure` makes of each draw, NaN for a draw that does not support the method; None if none does."""
     values = None
     wanted = chosen_by(auto_reasons(cells, basis)) if method == "auto" else {method: supported(cells, basis, method)}
+    defined = True if cells.sizes is None else ~cells.sizes.empty.any(axis=1)
     for name, chosen in wanted.items():
-        for members, arms in estimate(cells, basis, name, settings, chosen):
+        for members, arms in estimate(cells, basis, name, settings, chosen & defined):
             part = measure(arms)
             if values is None:
                 values = np.full((members.size, *part.shape[1:]), np.nan)

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, centre_within
 from polars_blockfx.base.errors import BlockfxError, check_fraction
 from polars_blockfx.base.progress import progress
 from polars_blockfx.design.stream import Stream, shuffle_within
-from polars_blockfx.design.theory import Imbalance, block_covariances, centre_within
-from polars_blockfx.design.units import VALUES_AT_ONCE, Units, cell_index
+from polars_blockfx.design.theory import Imbalance, among_units, block_covariances
+from polars_blockfx.design.units import VALUES_AT_ONCE, cell_index
 
 # Giving up after this many times the expected number of draws wrongly fails once in e^200.
 PATIENCE = 200
@@ -27,23 +27,26 @@ class Rule:
     Chi-squared would not do: a rare level or one missing value can keep every distance above its quantile.
     """
 
-    def __init__(
-        self, fraction: float, units: Units, rows: IntArray, block: IntArray, arm: IntArray, arms: int
-    ) -> None:
-        """`arm` is any one assignment of the `rows` of `units`; the rule is for those that have its cell sizes."""
-        # The overall mean would be an outlier in an age stratum, and balancing it would unbalance the rest.
-        covariates = units.filled(rows, block)
+    def __init__(self, fraction: float, covariates: FloatArray, block: IntArray, arm: IntArray, arms: int) -> None:
+        """`arm` is any one assignment of the units; the rule is for those that have its cell sizes."""
         check_fraction("rerandomize", fraction, 0.01)
         if fraction < SMALLEST_FRACTION:
             raise BlockfxError(f"rerandomize={fraction:g} would take too many draws. Use {SMALLEST_FRACTION} or more.")
         if not len(covariates):
             raise BlockfxError("Rerandomization balances covariates, and none were given. Pass them as covariates.")
+        if arms == 1:
+            raise BlockfxError(
+                "Rerandomization balances the factors that go to whole clusters, and every factor here varies within "
+                "them. Leave it out, or make each cluster a block."
+            )
         cell, shape = cell_index(block, arm[None], arms)
         count = np.bincount(cell, minlength=np.prod(shape)).reshape(shape[1:]).T.astype(np.float64)
         # The distance is the same for every basis of the contrasts among arms.
         self._contrasts = np.eye(arms)[1:] - np.eye(arms)[0]
         magnitude = np.sqrt((covariates**2).mean(axis=1))
-        self._imbalance = Imbalance.of(self._contrasts, count, block_covariances(block, covariates), magnitude)
+        self._imbalance = Imbalance.of(
+            among_units(self._contrasts, count, block_covariances(block, covariates), magnitude)
+        )
         if not self._imbalance.rank:
             raise BlockfxError(
                 "No covariate varies within blocks, so there is nothing to balance. Use other covariates."

@@ -1,22 +1,66 @@
 """The design that a caller asks for: factors with their levels, and each arm's share of each block."""
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from polars_blockfx.aggregation.spec import Columns, Request
 from polars_blockfx.analysis.combinations import as_numbers, by_label
 from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.options import is_ordered
 from polars_blockfx.base import limits
-from polars_blockfx.base.arrays import FloatArray, kronecker
-from polars_blockfx.base.errors import BlockfxError, listed
+from polars_blockfx.base.arrays import FloatArray, IntArray, kronecker
+from polars_blockfx.base.errors import BlockfxError, check_choice, listed, unknown
 from polars_blockfx.base.labels import label, named, numbered_values
 
 Factors = str | Sequence[str] | Mapping[str, Sequence[Any]]
 Shares = Sequence[float] | Mapping[Any, Any]
+LEFTOVERS = ("independent", "balanced")
+
+
+@dataclass(frozen=True)
+class Planned:
+    factorial: Factorial
+    shares: Shares | None = None
+    within: tuple[str, ...] = ()  # the factors that are randomized within clusters
+    leftovers: str = "independent"
+
+    @classmethod
+    def of(
+        cls,
+        factors: Factors,
+        shares: Shares | None,
+        clusters: Columns | None = None,
+        within: Any = None,
+        leftovers: str | None = None,
+    ) -> "Planned":
+        factorial = planned_factorial(factors)
+        within = () if within is None else tuple(within) if is_ordered(within) else (within,)
+        for name in within:
+            if name not in factorial.factors:
+                raise unknown("factor", name, factorial.factors)
+        if within and not Request.of(clusters=clusters).clusters:
+            raise BlockfxError("within needs clusters, whose rows those factors go to. Name them, or leave it out.")
+        leftovers = "independent" if leftovers is None else leftovers
+        check_choice("leftovers", leftovers, LEFTOVERS)
+        return cls(factorial, shares, within, leftovers)
+
+    def shape(self, within: bool) -> tuple[int, ...]:
+        """The numbers of levels of the factors within clusters, or of the others."""
+        sizes = zip(self.factorial.factors, self.factorial.shape, strict=True)
+        return tuple(size for name, size in sizes if (name in self.within) == within)
+
+    @property
+    def arms(self) -> IntArray:
+        """A row for each arm of whole units, with the arms that it holds; shape (H, S)."""
+        axes = np.argsort([name in self.within for name in self.factorial.factors], kind="stable")
+        arms = np.arange(self.factorial.arms).reshape(self.factorial.shape).transpose(axes)
+        return arms.reshape(math.prod(self.shape(within=False)), -1)
 
 
 def planned_factorial(factors: Factors) -> Factorial:

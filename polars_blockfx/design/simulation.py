@@ -1,12 +1,14 @@
 """Re-randomizing known potential outcomes, to see how each method behaves."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from polars_blockfx.aggregation.engines.engine import WEIGHT
+from polars_blockfx.aggregation.faults import flawed
 from polars_blockfx.analysis.combinations import Weights, combinations
 from polars_blockfx.analysis.factorial import Terms
 from polars_blockfx.analysis.options import Options
@@ -17,9 +19,10 @@ from polars_blockfx.base.labels import frame_of
 from polars_blockfx.base.progress import progress
 from polars_blockfx.design.assignment import Scheme
 from polars_blockfx.design.replicates import for_each_draw
+from polars_blockfx.design.responses import Responses
+from polars_blockfx.design.shares import LEFTOVERS
 from polars_blockfx.design.stream import Stream
 from polars_blockfx.design.theory import block_covariances, sampling_weights
-from polars_blockfx.design.units import cells_of, draws_at_once
 from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.methods import IN_PAPER
 from polars_blockfx.estimation.whitening import whiten
@@ -41,6 +44,18 @@ class Study:
     seed: int | None = declare(None, "Repeats a result.")
     rerandomize: float | None = declare(
         None, "Accept only this fraction of assignments: those that best balance the covariates."
+    )
+    within: Sequence[str] | None = declare(
+        None,
+        "With clusters, the factors to randomize among each cluster's rows. The others go to whole clusters, which "
+        "makes a split plot; with none left, it is repeated measures.",
+    )
+    leftovers: str = declare(
+        "independent",
+        'How to place the units that a block\'s shares leave over: "independent" of other blocks, or "balanced" across '
+        "them. That evens out each arm's total, and each factor within a block. Either way, every unit has exactly "
+        "its shares as probabilities.",
+        choices=LEFTOVERS,
     )
     table: str = declare(
         "summary",
@@ -64,10 +79,13 @@ class Study:
 
 
 class Simulation:
-    def __init__(self, scheme: Scheme, study: Study) -> None:
+    def __init__(self, scheme: Scheme, outcomes: Sequence[int], study: Study) -> None:
+        """`outcomes` has the position of each arm's among the units'."""
         _require_every_arm(scheme)
         self.scheme, self.study = scheme, study
-        self.outcomes, self.covariates = scheme.units.outcomes[:, scheme.order], scheme.units.filled(scheme.order)
+        weight = _weights(scheme)
+        self.responses = Responses(scheme.units, outcomes, scheme.order, scheme.piece, weight, scheme.nesting)
+        means, self.magnitude = _true_means(scheme, outcomes, weight)
         factorial = scheme.factorial
         effects = factorial.terms(Options())
         names, rows = list(effects.names), [effects.weights]
@@ -77,13 +95,12 @@ class Simulation:
         self.terms = Terms(names, names, np.vstack(rows))
         mains = effects.weights[: sum(factorial.shape) - len(factorial.shape)]
         self.region = mains if study.region is None else combinations(factorial, effects, study.region, None).weights
-        means = (self.outcomes - self.outcomes[0]).mean(axis=1)
         self.truth, self.region_truth = self.terms.weights @ means, self.region @ means
 
     def run(self) -> pl.DataFrame:
         if self.study.table == "assignments":
             arm = np.concatenate(list(self._assignments()))
-            draw, row = np.indices(arm.shape).reshape(2, -1)
+            draw, row = np.indices((len(arm), self.scheme.order.size)).reshape(2, -1)
             return frame_of(self.scheme.columns(arm), {"draw": draw, "row": row})
         # Only the draws table keeps each draw; a summary adds up as it goes.
         reduce = (lambda values: values) if self.study.table == "draws" else self._totals
@@ -99,20 +116,21 @@ class Simulation:
         return [*parts, new] if self.study.table == "draws" else [sum(parts, new)]
 
     def _assignments(self) -> Iterator[IntArray]:
-        scheme, study = self.scheme, self.study
-        at_once = draws_at_once(scheme.block.size, scheme.expected.size, len(self.covariates), scheme.factorial.arms)
+        scheme, study, at_once = self.scheme, self.study, self.responses.at_once
         with progress("Simulating", study.draws) as advance:
             yield from scheme.draws(Stream(study.seed), study.draws, at_once, study.rerandomize, advance)
 
     def _batches(self) -> Iterator[dict[str, FloatArray]]:
         """The measurements of each method that every draw so far has supported."""
-        study, block = self.study, self.scheme.block
-        methods = list(
-            dict.fromkeys(["unadj", *(study.options.named_methods or (IN_PAPER if len(self.covariates) else ()))])
-        )
+        study, usual = self.study, IN_PAPER if len(self.responses.covariates) else ()
+        methods = list(dict.fromkeys(["unadj", *(study.options.named_methods or usual)]))
         for arm in self._assignments():
-            observed = self.outcomes[arm, np.arange(block.size)]
-            cells = cells_of(block, arm, self.scheme.factorial.arms, observed, self.covariates)
+            cells = self.responses.cells(arm)
+            if cells.sizes is not None and cells.sizes.empty.any():
+                raise BlockfxError(
+                    "In some assignments an arm's denominator, or its total weight, is not positive, so it has no "
+                    "mean. Use more units, or leave out those that have none."
+                )
             basis, batch = whiten(cells), {}
             for method in methods:
                 values = for_each_draw(cells, basis, method, study.options.settings, self._measure)
@@ -137,7 +155,7 @@ class Simulation:
     def _totals(self, values: FloatArray) -> FloatArray:
         estimate, _, low, high, covers, area = values.swapaxes(0, 1)
         error = estimate - self.truth
-        slack = 1e-14 * np.abs(self.outcomes).max()  # An exact fit has an interval of no width.
+        slack = 1e-14 * self.magnitude  # An exact fit has an interval of no width.
         covered = np.where(np.isnan(low), np.nan, (low - slack <= self.truth) & (self.truth <= high + slack))
         regions = [np.nan_to_num(covers), np.nan_to_num(area), ~np.isnan(covers)]
         return np.asarray(np.stack([error, error**2, covered, high - low, *regions]).sum(axis=1))
@@ -173,17 +191,40 @@ class Simulation:
         return frame_of([], labels | dict(zip(DRAW_COLUMNS, columns, strict=True)))
 
 
-def exact_covariance(scheme: Scheme, of: str) -> FloatArray:
+def _weights(scheme: Scheme) -> FloatArray:
+    weight = scheme.units.weights[scheme.order]
+    for flaw, found in {"missing": np.isnan(weight), "infinite": np.isinf(weight), "negative": weight < 0}.items():
+        if found.any():
+            raise BlockfxError(flawed(WEIGHT, scheme.units.spec.weights[0], flaw))
+    return weight
+
+
+def _true_means(scheme: Scheme, outcomes: Sequence[int], weight: FloatArray) -> tuple[FloatArray, float]:
+    """Each arm's mean less the first arm's, and the size of the values behind them."""
+    units = scheme.units
+    values = units.outcomes[list(outcomes)][:, scheme.order]
+    if units.spec.average == "clusters":
+        weight = ratio(weight, np.bincount(scheme.unit, weight)[scheme.unit])
+    if not units.denominators:
+        return ratio(((values - values[0]) * weight).sum(axis=1), weight.sum()), np.abs(values).max()
+    means = ratio(values @ weight, np.array([units.denominators[at][scheme.order] for at in outcomes]) @ weight)
+    return means - means[0], np.abs(means).max()
+
+
+def exact_covariance(scheme: Scheme, outcomes: Sequence[int], of: str) -> FloatArray:
     """Given the cell sizes the estimates are unbiased, so random leftovers only average 1 / n_mq."""
     _require_every_arm(scheme)
     whole = np.floor(scheme.expected)
     extra = scheme.expected - whole
     weights = sampling_weights(np.bincount(scheme.block).astype(np.float64), (1 - extra) / whole + extra / (whole + 1))
-    arms = (weights * block_covariances(scheme.block, scheme.units.outcomes[:, scheme.order])).sum(axis=0)
+    values = scheme.units.outcomes[list(outcomes)][:, scheme.order]
+    arms = (weights * block_covariances(scheme.block, values)).sum(axis=0)
     contrasts = scheme.factorial.terms(Options()).weights
     return np.asarray(arms if of == "arms" else contrasts @ arms @ contrasts.T)
 
 
 def _require_every_arm(scheme: Scheme) -> None:
-    if problem := scheme.too_small():
-        raise BlockfxError(f"{problem}, and the estimators need one. Use coarser blocks, or other shares.")
+    if small := scheme.too_small():
+        problem, what = small
+        remedy = "coarser blocks" if what == "block" else "fewer factors within clusters"
+        raise BlockfxError(f"{problem}, and the estimators need one. Use {remedy}, or other shares.")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
+from polars_blockfx.base.arrays import FloatArray, IntArray, centre_within, ratio
 from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.estimation.linalg import standardized_inverse_root
 from polars_blockfx.estimation.whitening import ROUNDING
@@ -24,21 +24,44 @@ def sampling_weights(size: FloatArray, inverse_count: FloatArray) -> FloatArray:
     )
 
 
-def centre_within(block: IntArray, values: FloatArray) -> FloatArray:
-    """Columns, shape (k, n), less their blocks' means."""
-    size = np.bincount(block)
-    for _ in range(2):  # The second round removes the rounding error of the first.
-        values = (
-            values - np.reshape([np.bincount(block, column) / size for column in values], (-1, size.size))[:, block]
-        )
-    return values
-
-
 def block_covariances(block: IntArray, values: FloatArray) -> FloatArray:
     """S_m for columns of shape (k, n); shape (M, k, k)."""
     centred = centre_within(block, values)
     sums = np.array([[np.bincount(block, one * other) for other in centred] for one in centred])
     return ratio(np.moveaxis(sums, 2, 0), np.bincount(block)[:, None, None] - 1)
+
+
+def among_units(weights: FloatArray, count: FloatArray, covariances: FloatArray, magnitude: FloatArray) -> FloatArray:
+    """The covariance of imbalances that comes from moving whole units, as `Imbalance` holds it.
+
+    From contrasts (terms, H), cell counts (M, H), block covariances (M, p, p) and the covariates' sizes (p,).
+    """
+    terms, width = len(weights), covariances.shape[-1]
+    if max(terms, count.shape[1]) * width > MAX_IMBALANCES:
+        raise BlockfxError(
+            f"{max(terms, count.shape[1]):,} arms with {width} covariate columns are more than the "
+            f"{MAX_IMBALANCES:,} imbalances that can be compared jointly. Use fewer covariates or factors."
+        )
+    size = count.sum(axis=1)
+    arms = np.tensordot(sampling_weights(size, ratio(1.0, count)), _varying(size, covariances, magnitude), (0, 0))
+    matrix = np.einsum("fq,qrij,gr->figj", weights, arms, weights, optimize=True)
+    return np.asarray(matrix.reshape(terms * width, -1))
+
+
+def within_units(weights: FloatArray, count: FloatArray, covariances: FloatArray, magnitude: FloatArray) -> FloatArray:
+    """The same from moving sub-plots, for weights (terms, H, S) that add to zero within a unit.
+
+    `covariances` are each block's mean, over its units, of the covariance among a unit's sub-plots.
+    """
+    size = count.sum(axis=1)
+    arms = np.tensordot((size / size.sum())[:, None] ** 2 / count, _varying(size, covariances, magnitude), (0, 0))
+    matrix = np.einsum("fhs,hij,ghs->figj", weights, arms, weights, optimize=True)
+    return np.asarray(matrix.reshape(len(weights) * covariances.shape[-1], -1))
+
+
+def _varying(size: FloatArray, covariances: FloatArray, magnitude: FloatArray) -> FloatArray:
+    varies = np.einsum("m,mii->i", size / size.sum(), covariances) > (ROUNDING * magnitude) ** 2
+    return np.asarray(covariances * varies * varies[:, None])
 
 
 @dataclass(frozen=True)
@@ -50,18 +73,7 @@ class Imbalance:
     rank: int
 
     @classmethod
-    def of(cls, weights: FloatArray, count: FloatArray, covariances: FloatArray, magnitude: FloatArray) -> "Imbalance":
-        """From contrasts (terms, Q), cell counts (M, Q), block covariances (M, p, p) and the covariates' sizes (p,)."""
-        terms, width = len(weights), covariances.shape[-1]
-        if max(terms, count.shape[1]) * width > MAX_IMBALANCES:
-            raise BlockfxError(
-                f"{count.shape[1]:,} arms with {width} covariate columns are more than the {MAX_IMBALANCES:,} "
-                "imbalances that can be compared jointly. Use fewer covariates or factors."
-            )
-        size = count.sum(axis=1)
-        varies = np.einsum("m,mii->i", size / size.sum(), covariances) > (ROUNDING * magnitude) ** 2
-        arms = np.tensordot(sampling_weights(size, ratio(1.0, count)), covariances * varies * varies[:, None], (0, 0))
-        matrix = np.einsum("fq,qrij,gr->figj", weights, arms, weights, optimize=True).reshape(terms * width, -1)
+    def of(cls, matrix: FloatArray) -> "Imbalance":
         whitener, kept = standardized_inverse_root(matrix)
         return cls(matrix, whitener[:, kept], int(kept.sum()))
 

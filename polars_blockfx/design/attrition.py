@@ -1,0 +1,69 @@
+"""Tables of all the units that were assigned, in which lacking the outcome is the one covariate.
+
+If no treatment affects whether an outcome is missing, that is as good as fixed beforehand, and its balance is the test.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from polars_blockfx.aggregation.aggregate import aggregate
+from polars_blockfx.aggregation.engines.engine import FREQUENCY, Engine, Expression
+from polars_blockfx.aggregation.keys import keyed
+from polars_blockfx.aggregation.spec import Spec
+from polars_blockfx.aggregation.table import CellTable, Feature
+from polars_blockfx.aggregation.units import any_of
+from polars_blockfx.base.arrays import ratio
+from polars_blockfx.base.errors import BlockfxError
+
+
+def from_rows(engine: Engine) -> CellTable:
+    inputs, spec = engine.inputs, _flagged(engine.inputs.spec)
+    flag = engine.where(_lacks_outcome(engine), engine.number(1), engine.number(0))
+    kept = [*inputs.labels, *[FREQUENCY] * len(spec.frequency)]
+    engine.frame = engine.select(engine.frame, kept, {"y0": engine.number(0), "x0": flag})
+    engine.inputs = replace(inputs, spec=spec, kinds={**inputs.kinds, spec.covariates[0]: "number"})
+    return aggregate(engine)
+
+
+def from_counts(table: CellTable) -> CellTable:
+    """The same from one outcome's moments."""
+    if table.spec.clusters:
+        raise BlockfxError(
+            "Moments do not say which clusters the missing outcomes are in, and the test needs that. Give the rows."
+        )
+    spec, placed = _flagged(table.spec), keyed(table.spec, table.keys)
+    count = (table.count + table.left_out) * placed
+    share, zero = ratio(table.left_out, count), np.zeros(count.size)
+    return replace(
+        table,
+        spec=spec,
+        features=(Feature(spec.covariates[0], "number"),),
+        count=count,
+        left_out=table.left_out * ~placed,
+        mean=np.array([zero, share]),
+        products=np.array([zero, zero, count * share * (1 - share)]),
+        cubes=zero[None],
+        origin=None,
+        unit_rows=None,
+    )
+
+
+def with_both_columns(engine: Engine) -> CellTable:
+    """For a time to an event, the moments of an outcome that is missing where it is, and otherwise says nothing."""
+    inputs = engine.inputs
+    kept = [name for name in (*inputs.labels, *inputs.measures) if name not in inputs.outcomes]
+    engine.frame = engine.select(engine.frame, kept, {"y0": engine.where(~_lacks_outcome(engine), engine.number(0))})
+    engine.inputs = replace(inputs, spec=replace(inputs.spec, derived={}))
+    return aggregate(engine)
+
+
+def _lacks_outcome(engine: Engine) -> Expression:
+    return any_of(engine.observed(engine.column(name)).is_null() for name in engine.inputs.outcomes)
+
+
+def _flagged(spec: Spec) -> Spec:
+    name = f"{''.join(spec.outcomes)}[missing]"
+    while name in spec.columns:
+        name += "_"
+    return replace(spec, outcomes=(), derived={}, covariates=(name,), weights=())

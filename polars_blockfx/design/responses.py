@@ -1,0 +1,110 @@
+"""The cells that an engine would have found, for each of a batch of assignments."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from polars_blockfx.aggregation.table import cubed, gaps
+from polars_blockfx.base.arrays import FloatArray, IntArray, ratio, sums_by
+from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.design.nesting import Nesting
+from polars_blockfx.design.units import Units, cells_of, draws_at_once, moments_of
+from polars_blockfx.estimation.cells import Cells
+from polars_blockfx.estimation.totals import Totals, linearise
+
+
+class Responses:
+    """Each piece's outcome under every arm, or one outcome for them all, with its covariates."""
+
+    def __init__(
+        self,
+        units: Units,
+        outcomes: Sequence[int],
+        rows: IntArray,
+        piece: IntArray,
+        weight: FloatArray,
+        nesting: Nesting,
+    ) -> None:
+        """`piece` and `weight` are those of the `rows` of `units`, which are in the order of their pieces."""
+        self.nesting, self._spec, self._gaps = nesting, units.spec, list(gaps(units.features))
+        self._is_ratio = outcomes[0] in units.denominators
+        top = units.outcomes[list(outcomes)][:, rows]
+        if not units.spec.totals:
+            self._outcomes, self.covariates = top, units.filled(rows)
+            return
+        block, covariates = nesting.block[nesting.unit[piece]], units.covariates[:, rows]
+        bottom = np.array([units.denominators[at][rows] for at in outcomes]) if self._is_ratio else np.ones_like(top)
+        seen = np.ones_like(covariates)
+        for value, flag in self._gaps:
+            seen[value - 1] -= covariates[flag - 1]
+        # Each block has an origin of its own, so that a large offset costs no digits. It is also the first fill.
+        self._origin = _origins(block, np.vstack([top[0], covariates]), np.vstack([bottom[0], seen]), weight)
+        top, covariates = top - self._origin[0, block] * bottom, covariates - self._origin[1:, block] * seen
+        self._outcomes, self._denominators, self.covariates, self._size = (
+            sums_by(piece, weight * each) for each in (top, bottom, covariates, np.ones_like(weight))
+        )
+
+    @property
+    def at_once(self) -> int:
+        """How many draws to take in a batch."""
+        nesting = self.nesting
+        width = nesting.arms.shape[1] * (len(self.covariates) + 1 + 2 * self._spec.totals)
+        return draws_at_once(
+            nesting.unit.size, (nesting.block[-1] + 1) * len(nesting.arms), width - 1, nesting.arms.size
+        )
+
+    def cells(self, arm: IntArray) -> Cells:
+        """For assignments of shape (draws, pieces)."""
+        nesting = self.nesting
+
+        def observed(values: FloatArray) -> FloatArray:
+            return values[0] if len(values) == 1 else values[arm, np.arange(arm.shape[1])]
+
+        if not self._spec.totals:
+            return cells_of(nesting.block, arm, nesting.arms.size, observed(self._outcomes), self.covariates)
+        columns = [observed(self._outcomes), *self.covariates, observed(self._denominators), self._size]
+        totals = np.array([self._by_part(arm, column) for column in columns])
+        if nesting.split or self._spec.average == "clusters":
+            totals = self._as_means(totals)
+        for value, flag in self._gaps:
+            origin = self._origin[value, nesting.block] - self._origin[value, 0]
+            lacking = totals[flag] + self._origin[flag, nesting.block] * totals[-1]
+            seen = totals[-1] - lacking
+            fill = ratio((totals[value] + origin * seen).sum(axis=(0, 2)), seen.sum(axis=(0, 2)))
+            totals[value] += (fill[:, None] - origin) * lacking
+        return cells_of_totals(nesting, nesting.whole(arm), totals, self._origin, self._is_ratio)
+
+    def _by_part(self, arm: IntArray, column: FloatArray) -> FloatArray:
+        """Shape (S, draws, n)."""
+        nesting, column = self.nesting, np.broadcast_to(column, arm.shape)
+        if not nesting.split:
+            return column[None]
+        shape = (nesting.arms.shape[1], len(arm), nesting.block.size)
+        place = (nesting.part(arm) * shape[1] + np.arange(len(arm))[:, None]) * shape[2] + nesting.unit
+        return np.bincount(place.ravel(), column.ravel(), np.prod(shape)).reshape(shape).astype(np.float64)
+
+    def _as_means(self, totals: FloatArray) -> FloatArray:
+        """Each part's means times its cluster's size; or times 1, if clusters count equally."""
+        if not totals[-1].all():
+            raise BlockfxError(
+                "Every weight is zero in a cluster, or in one of its arms, so there is no mean to average. Filter out "
+                "the rows that have no weight."
+            )
+        size = totals[-1].sum(axis=0) if self._spec.average == "units" else 1.0
+        return np.asarray(totals / totals[-1] * size)
+
+
+def cells_of_totals(nesting: Nesting, whole: IntArray, totals: FloatArray, origin: FloatArray, is_ratio: bool) -> Cells:
+    """From units' totals, shape (W + 2, S, draws, n), about origins of shape (W, blocks)."""
+    (wholes, parts), draws = nesting.arms.shape, len(whole)
+    columns = [column for part in totals.swapaxes(0, 1) for column in part]
+    moments = moments_of(nesting.block, whole, wholes, columns, cubed(len(origin) - 1, True, parts))
+    origins = np.broadcast_to(np.tile(origin, (parts, 1)), (draws, wholes, parts * len(origin), origin.shape[1]))
+    return linearise(Totals(*moments, origins, np.full(draws, is_ratio), nesting.arms))
+
+
+def _origins(block: IntArray, tops: FloatArray, bottoms: FloatArray, weight: FloatArray) -> FloatArray:
+    """Near each block's ratios, and for a constant exactly that; shape (columns, blocks)."""
+    total = sums_by(block, weight * np.abs(bottoms))
+    rough = ratio(sums_by(block, weight * tops), total)
+    return rough + ratio(sums_by(block, weight * (tops - rough[:, block] * bottoms)), total)
