@@ -67,13 +67,18 @@ def _opened(data: Data, request: Request) -> Iterator[Any]:
 @contextmanager
 def engine_on(data: Data, request: Request) -> Iterator[Engine]:
     with _opened(data, request) as source:
-        engine = engine_for(source, request)
-        if (file := as_file(data)) is not None and (spec := engine.inputs.spec).survivals:
-            from polars_blockfx.files.outcomes import outcomes_of
+        yield engine_of(source, as_file(data), request)
 
-            coded = {name: own.success for name, own in outcomes_of(file, roles_of(request)).items() if own.success}
-            engine.inputs = replace(engine.inputs, spec=replace(spec, coded=coded))
-        yield engine
+
+def engine_of(source: Any, file: File | None, request: Request) -> Engine:
+    """For a source that is open, and the file that it came from."""
+    engine = engine_for(source, request)
+    if file is not None and (spec := engine.inputs.spec).survivals:
+        from polars_blockfx.files.outcomes import outcomes_of
+
+        coded = {name: own.success for name, own in outcomes_of(file, roles_of(request)).items() if own.success}
+        engine.inputs = replace(engine.inputs, spec=replace(spec, coded=coded))
+    return engine
 
 
 def cell_table(data: Data, request: Request, partition: bool = False, keep_faults: bool = False) -> CellTable:

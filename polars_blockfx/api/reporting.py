@@ -1,23 +1,25 @@
 """The report: asking every question of one source that its page answers."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 
-import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.outcomes import Derived, Ratio
 from polars_blockfx.aggregation.spec import Outcomes, Request
 from polars_blockfx.aggregation.table import CellTable
-from polars_blockfx.analysis.description import Arms, Flow, analysed, in_same_cells, spread
+from polars_blockfx.analysis.description import Arms, Flow
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import effects_table
 from polars_blockfx.api.arguments import FitOptions, GroupColumns, IntervalOptions, public
+from polars_blockfx.api.compliers import complier_effects, request_for
+from polars_blockfx.api.describing import describe
 from polars_blockfx.api.fit import Fit, fit_table, plot_regions
 from polars_blockfx.api.inputs import Data, as_file
 from polars_blockfx.api.readings import Readings, readings
 from polars_blockfx.api.subgroups import heterogeneity
+from polars_blockfx.api.survival import curves_of, hazard_ratios
 from polars_blockfx.base.errors import BlockfxError, gathering, listed, warn
 from polars_blockfx.design import balance
 from polars_blockfx.estimation.regression.model import Source
@@ -25,7 +27,7 @@ from polars_blockfx.report.charts.forest import group_names
 from polars_blockfx.report.charts.parts import require_extra
 from polars_blockfx.report.display import ARM_COLUMNS
 from polars_blockfx.report.page import provenance
-from polars_blockfx.report.page.content import Baseline, Content, Outcome, Subgroups
+from polars_blockfx.report.page.content import Content, Outcome, Subgroups
 from polars_blockfx.report.page.document import render
 
 MOST_SIMPLE_EFFECTS = 40
@@ -40,6 +42,7 @@ def html_report(
     data: Data,
     outcome: Outcomes | None = None,
     *,
+    uptake: Mapping[str, str | pl.Expr] | None = None,
     title: str | None = None,
     command: str | None = None,
     **given: Unpack[ReportArguments],
@@ -49,14 +52,21 @@ def html_report(
     With `by`, the whole experiment is reported first, and then its subgroups.
 
     Args:
+        uptake: Add the effects among compliers. For each factor, the column of what was received, as in
+            `complier_effects`.
         title: The page's title.
         command: What a reader should run to repeat the report, if not this call.
     """
     options, request, file = Options.of(given), Request.of(outcome, **given), as_file(data)
     require_extra()
-    repeat = command or provenance.call(file, outcome, {**given, "title": title})
+    repeat = command or provenance.call(file, outcome, {**given, "uptake": uptake, "title": title})
+    wider = (
+        request
+        if uptake is None or not request.outcomes
+        else request_for({**given, "outcome": outcome, "uptake": uptake})
+    )
     # What reading the file decided belongs on the page, since its readers will not see the warnings.
-    with gathering() as warned, readings(data, request, request) as source:
+    with gathering() as warned, readings(data, request, wider) as source:
         table = source.overall()
         effects = effects_table(Layout(table, options), comparing=False)
         content = Content(
@@ -72,8 +82,13 @@ def html_report(
             for name in table.spec.outcomes:
                 fit = fit_table(table.of_outcomes([name]), options)
                 content.outcomes.append(_outcome(content, fit, effects.filter(pl.col("outcome") == name)))
-            _describe(content, source)
-        content.subgroups = _subgroups(content, source.table) if content.spec.by else None
+            describe(content, source)
+        for at in table.spec.survivals:
+            _survival(content, content.outcomes[at], source)
+        if uptake is not None:
+            content.uptake = {factor: str(column) for factor, column in uptake.items()}
+            _compliers(content, source, data, {**given, "uptake": uptake})
+        content.subgroups = _subgroups(content, source) if content.spec.by else None
     for message in content.warnings + (content.subgroups.warnings if content.subgroups else []):
         warn(message)
     return render(content)
@@ -107,9 +122,7 @@ def _outcome(content: Content, fit: Fit, effects: pl.DataFrame) -> Outcome:
             with content.optional(f"comparison of methods{which}"), gathering() as doubts:
                 outcome.comparison = _comparison(table, options, fit.method)
                 methods = outcome.comparison["method"].unique(maintain_order=True).to_list()
-                outcome.doubts = [
-                    text for text in dict.fromkeys(doubts) if not any(text in said for said in content.warnings)
-                ]
+                outcome.doubts = list(filter(content.is_news, dict.fromkeys(doubts)))
         if table.features and not content.outcomes:
             with content.optional("test of covariate balance"):
                 outcome.balance = balance.covariate_table(Layout(table, options))
@@ -139,38 +152,41 @@ def _comparison(table: CellTable, options: Options, method: str) -> pl.DataFrame
     return pl.concat([compared, effects_table(Layout(table, replace(options, methods=[method])), comparing=True)])
 
 
-def _describe(content: Content, source: Readings) -> None:
-    """Add the raw figures. Moments of totals do not hold those of single rows, which take a reading of their own."""
-    spec, request, first = content.spec, source.request, content.outcomes[0]
-    # One ratio would make totals of all the outcomes that are read with it.
-    ratios = [each for each in request.outcomes if isinstance(each, Ratio)]
-    plain = [each for each in request.outcomes if not isinstance(each, Derived)]
-    again = (source.of_rows(*some, blocks=request.blocks) for some in (plain, ratios) if some and spec.totals)
-    of_rows = {name: rows for rows in again if rows is not None for name in rows.spec.outcomes}
+def _survival(content: Content, outcome: Outcome, source: Readings) -> None:
+    """The curves and the hazard ratios, which need the rows."""
+    options, request, spec = content.options, source.request, content.spec
+    if source.source is None:
+        content.absent.append("There are no Kaplan-Meier curves or hazard ratios: stored moments do not hold them.")
+        return
+    item = source.asked_for(outcome.name)
+    with content.optional(f"Kaplan-Meier chart for {outcome.name}"), gathering():
+        curves = curves_of(source.source, replace(request, outcomes=(item,), by=()), options)
+        outcome.curves = replace(curves, event=f"The event is {dict(spec.facts(outcome.name))['Event']}")
+    with content.optional(f"table of hazard ratios for {outcome.name}"), gathering() as warned:
+        if spec.clusters or spec.weights:
+            raise BlockfxError("Their variance takes the rows to be independent, and of equal weight.")
+        given = {name: getattr(options, name) for name in ("levels", "small_sample", "confidence", "p_adjust")}
+        given |= {"factors": request.factors, "blocks": request.blocks, "frequency": request.frequency}
+        given |= {"covariates": request.covariates * (outcome.result.method != "unadj")}
+        outcome.hazards = hazard_ratios(
+            source.source, replace(item, measure="mean"), simultaneous=options.simultaneous, **given
+        )
+        content.heed(warned, "Hazard ratios")
+
+
+def _compliers(content: Content, source: Readings, data: Data, given: dict[str, Any]) -> None:
+    given = {name: value for name, value in given.items() if name not in ("by", "variance")}
+    with gathering() as warned:
+        rows = data if source.source is None else source.source
+        table = complier_effects(rows, source.request.outcomes or content.spec.outcomes, **given)
+    content.heed(warned, "Compliers")
     for outcome in content.outcomes:
-        table, arms = outcome.layout.table, outcome.arms
-        used = analysed(table, outcome.result)
-        if outcome.name in of_rows:
-            own = of_rows[outcome.name].of_outcomes([outcome.name])
-            mine = in_same_cells(own, table, used)
-            if np.array_equal(arms.totals(own, own.rows * mine)[0], outcome.flow.analysed):
-                outcome.raw = spread(arms, own, mine)
-        if outcome.raw is None and table.split is None:
-            outcome.raw, outcome.raw_as_analysed = spread(arms, table, used), table.spec.totals
-
-    if spec.covariates and (everyone := source.of_rows(covariates=request.covariates, regression=True)) is not None:
-        content.baseline = Baseline(everyone, everyone.count > 0, everyone=True)
-    elif spec.covariates and first.layout.table.split is None:
-        content.baseline = Baseline(first.layout.table, analysed(first.layout.table, first.result), everyone=False)
-    content.read = source.lines
-    if (unfiltered := source.unfiltered()) is not None:
-        (read,) = first.arms.totals(unfiltered, unfiltered.rows + unfiltered.left_out)
-        if all(each.arms == first.arms and (read >= each.flow.rows).all() for each in content.outcomes):
-            content.read = read
+        outcome.compliers = table.filter(pl.col("outcome") == outcome.name)
 
 
-def _subgroups(content: Content, table: CellTable) -> Subgroups:
+def _subgroups(content: Content, source: Readings) -> Subgroups:
     """A group that cannot be analysed is listed with its reason, and does not stop the report."""
+    table = source.table
     with gathering():
         layout = Layout(table, replace(content.options, on_error="null"))
     for notes in layout.ledger.notes.values():  # So far they count the rows left out, as the table of units does.
@@ -182,4 +198,4 @@ def _subgroups(content: Content, table: CellTable) -> Subgroups:
         with content.optional("test of heterogeneity"):
             own = effects[:, len(table.spec.by) :]
             tests = heterogeneity(own.insert_column(0, group_names(effects)))
-    return Subgroups(effects, tests, list(warned))
+    return Subgroups(effects, tests, [*source.doubts, *warned])

@@ -85,7 +85,7 @@ def _write_summary(file: bfx.File, destination: Destination, given: flags.Given)
 
 
 @click.command(cls=Command)
-@flags.of(bfx.html_report, "command")
+@flags.together(flags.of(bfx.html_report, "command", "uptake"), flags.uptake(required=False))
 @click.option("-o", "--output", metavar="PATH", help="The HTML file to write. Required.")
 @reading.options
 def report(output: str | None, **given: Any) -> None:
@@ -99,6 +99,7 @@ def report(output: str | None, **given: Any) -> None:
           --covariates age --by sex -o report.html
     """
     file = reading.take_file(given)
+    flags.pair_uptake(given)
     if output is None:
         raise click.UsageError("Name the file to write, such as -o report.html.")
     check_output(output, [file])

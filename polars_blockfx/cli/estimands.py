@@ -47,15 +47,9 @@ def hazard_ratios(**given: Any) -> None:
 
 
 @click.command("complier-effects", cls=Command)
-@click.option(
-    "--uptake",
-    multiple=True,
-    required=True,
-    metavar="[FACTOR=]COLUMN",
-    help="The column that is 1 where the unit received the factor's second level. Repeat it for several factors.",
-)
+@flags.uptake(required=True)
 @flags.together(flags.of(bfx.complier_effects, "uptake"), flags.output, reading.options)
-def complier_effects(uptake: tuple[str, ...], **given: Any) -> None:
+def complier_effects(**given: Any) -> None:
     """Estimate the effects among the units that comply.
 
     \b
@@ -64,15 +58,10 @@ def complier_effects(uptake: tuple[str, ...], **given: Any) -> None:
           --uptake visit=visited --uptake call=answered
     """
     file = reading.take_file(given)
-    destination, factors = Destination.of(given, [file]), given.get("factors", [])
-    pairs = [each.partition("=") if "=" in each or len(factors) != 1 else (factors[0], "=", each) for each in uptake]
-    columns = {factor.strip(): column.strip() for factor, _, column in pairs}
-    if len(columns) < len(pairs) or not all(columns.values()):
-        raise click.UsageError(
-            "Write --uptake FACTOR=COLUMN, once for each factor that some units did not comply with."
-        )
+    destination = Destination.of(given, [file])
+    flags.pair_uptake(given)
     with progress(f"Reading {file}"):
-        table = bfx.complier_effects(file, uptake=columns, **flags.with_outcome(given))
+        table = bfx.complier_effects(file, **flags.with_outcome(given))
 
     def shares(part: pl.DataFrame) -> list[tuple[str, str]]:
         known = part["term", "compliers"].drop_nulls().iter_rows()

@@ -120,6 +120,24 @@ output = together(
 )
 
 
+def uptake(required: bool) -> Decorator:
+    help = "The column that is 1 where the unit received the factor's second level. Repeat it for several factors."
+    lead = "" if required else "Add the effects among compliers. "
+    return click.option("--uptake", multiple=True, required=required, metavar="[FACTOR=]COLUMN", help=lead + help)
+
+
+def pair_uptake(given: Given) -> None:
+    """Make the values of --uptake a mapping from factors. A lone factor need not be named."""
+    values, factors = given.pop("uptake"), given.get("factors", [])
+    pairs = [each.partition("=") if "=" in each or len(factors) != 1 else (factors[0], "=", each) for each in values]
+    columns = {factor.strip(): column.strip() for factor, _, column in pairs}
+    if len(columns) < len(pairs) or not all(columns.values()):
+        raise click.UsageError(
+            "Write --uptake FACTOR=COLUMN, once for each factor that some units did not comply with."
+        )
+    given |= {"uptake": columns} if columns else {}
+
+
 def with_outcome(given: Given) -> Given:
     """For functions that require one, so that the library says that it is absent."""
     return {"outcome": None, **given}

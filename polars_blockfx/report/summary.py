@@ -60,6 +60,7 @@ def design_facts(layout: Layout, result: AnyResult) -> list[tuple[str, str]]:
         counts = f"{counted(int(result.rows[0]), 'row')} in {units} ({', '.join(spec.clusters)})"
         facts.append(("Clusters", f"{design}; {counts}" + ", which count equally" * (spec.average == "clusters")))
     facts += [(name, own[0]) for name, own in (("Weighted by", spec.weights), ("Frequency", spec.frequency)) if own]
+    facts += spec.facts(layout.ledger.outcomes[0])
     if spec.covariates:
         used = adjusted_for(layout, result)
         names = ", ".join(name + " (dropped)" * (bool(used) and name not in used) for name in spec.covariates)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -60,12 +61,30 @@ def _findings(content: Content, outcome: Outcome) -> Iterator[tuple[str, str]]:
         if not null and (clear := others.filter("clear")["term"]).len():
             text = f"{text[:-1]} ({listed(clear, 4)}), so an average over the other factors may hide a difference."
         yield f"{counted(others.height, 'interaction')}.", text
+    if outcome.hazards is not None and outcome.hazards.height <= MOST_STATED:
+        yield from _briefly("Hazard ratio of", outcome.hazards, of_hazards(options), "")
+    if outcome.compliers is not None and len(factorial.factors) <= MOST_STATED:
+        shown = outcome.shown(outcome.compliers).filter(pl.col("term").is_in(list(content.uptake)))
+        yield from _briefly("Among compliers, the effect of", shown, options, " percentage points" * outcome.in_percent)
     if content.subgroups is not None and content.subgroups.tests is not None:
         tests = content.subgroups.tests.filter(pl.col("outcome") == outcome.name).drop_nulls("p_value")
         for row in tests.sort("p_value").head(1).iter_rows(named=True):
             among = f", the smallest of {tests.height} such p-values" * (tests.height > 1)
             text = f"The test that all groups share one effect of {row['term']} gives {p_is(row['p_value'])}{among}."
             yield f"Subgroups by {listed(content.spec.by)}.", text
+
+
+def _briefly(lead: str, table: pl.DataFrame, options: Options, unit: str) -> Iterator[tuple[str, str]]:
+    digits = display.decimals_for(table["std_error"] * 10)
+    for row in table.drop_nulls(["estimate", "conf_low"]).iter_rows(named=True):
+        factor = row["term"].removesuffix(f"[{row['contrast'].rpartition(' vs ')[0]}]")
+        text = f"{display.number(row['estimate'], digits)}{unit} ({evidence(row, options, digits)})."
+        yield f"{lead} {factor}, {row['contrast']}:", text
+
+
+def of_hazards(options: Options) -> Options:
+    """The null and its side are on the scale of the effects, where greater may mean a lesser hazard."""
+    return replace(options, alternative="two-sided", null=None)
 
 
 def _count_clear(terms: pl.DataFrame, null: float) -> str:
@@ -86,7 +105,7 @@ def _effect(outcome: Outcome, row: Mapping[str, Any], options: Options, null: fl
     if outcome.in_percent:
         text, name = f"an estimated {size} percentage points {way}", "the risk difference"
     else:
-        what = "ratio" if outcome.layout.table.spec.is_ratio(outcome.name) else "mean"
+        what = outcome.measure if outcome.survival is None else "mean time without the event"
         text, name = f"the {what} is an estimated {size} {way}", "the difference"
     if row["std_error"] == 0:
         return f"{text}. The outcome does not vary enough to give an interval."

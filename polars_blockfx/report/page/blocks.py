@@ -48,3 +48,7 @@ class Code:
 
 
 Block = Heading | Text | Points | Facts | Figure | Code | Sheet
+
+
+def in_words(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

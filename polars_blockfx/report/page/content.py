@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
+from polars_blockfx.aggregation.outcomes import Survival
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.aggregation.table import CellTable
+from polars_blockfx.analysis.curves import Curves
 from polars_blockfx.analysis.description import Arms, Flow, Spread
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
@@ -33,6 +35,10 @@ class Outcome:
     means: pl.DataFrame  # with `ARM_COLUMNS`, and a row for each of `arms`
     raw: Spread | None = None
     raw_as_analysed: bool = False  # whether that is weighted as the analysis is, for want of the rows
+    events: Spread | None = None  # for a Survival, of whether each unit had the event by the horizon
+    curves: Curves | None = None
+    hazards: pl.DataFrame | None = None
+    compliers: pl.DataFrame | None = None
     joint: pl.DataFrame | None = None
     anova: pl.DataFrame | None = None
     simple: pl.DataFrame | None = None
@@ -47,7 +53,20 @@ class Outcome:
         return self.layout.ledger.outcomes[0]
 
     @property
+    def survival(self) -> Survival | None:
+        return self.layout.table.spec.survivals.get(0)
+
+    @property
+    def measure(self) -> str:
+        """What each arm has one of."""
+        if self.survival is not None and not self.in_percent:
+            return "restricted mean"
+        return "%" if self.in_percent else "ratio" if self.layout.table.spec.is_ratio(self.name) else "mean"
+
+    @property
     def in_percent(self) -> bool:
+        if self.survival is not None:
+            return self.survival.measure == "risk"
         return self.raw is not None and self.raw.yes_no
 
     def shown(self, table: pl.DataFrame) -> pl.DataFrame:
@@ -84,6 +103,7 @@ class Content:
     # Before a file's filter: its units by arm, or failing that its number of lines.
     read: IntArray | int | None = None
     stored: bool = False
+    uptake: dict[str, str] = field(default_factory=dict)
     baseline: Baseline | None = None
     subgroups: Subgroups | None = None
     absent: list[str] = field(default_factory=list)
@@ -93,6 +113,13 @@ class Content:
         """The notes that are no warnings, and yet change what an estimate means."""
         notes = (text for each in self.outcomes for text in each.layout.ledger.texts(0))
         return [text for text in notes if text.startswith("The design is a fraction")]
+
+    def is_news(self, message: str) -> bool:
+        return not any(message in said or said in message for said in self.warnings)
+
+    def heed(self, messages: Sequence[str], part: str) -> None:
+        """Add those warnings of a further analysis that the effects did not give."""
+        self.warnings += [f"{part}: {message}" for message in dict.fromkeys(messages) if self.is_news(message)]
 
     @contextmanager
     def optional(self, part: str) -> Iterator[None]:

@@ -8,7 +8,7 @@ from polars_blockfx.analysis.results import ModelResult, Result
 from polars_blockfx.estimation.methods import METHODS
 from polars_blockfx.inference.multiplicity import ADJUSTMENTS
 from polars_blockfx.report.display import percent
-from polars_blockfx.report.page.blocks import Block, Code, Heading, Points, Text
+from polars_blockfx.report.page.blocks import Block, Code, Heading, Points, Text, in_words
 from polars_blockfx.report.page.content import Content, Outcome
 from polars_blockfx.report.summary import adjusted_for, used_features, varying_within_clusters
 from polars_blockfx.version import __version__
@@ -25,8 +25,8 @@ def section(content: Content) -> Iterator[Block]:
     alike: dict[str, list[str]] = defaultdict(list)
     for outcome in content.outcomes:
         alike[" ".join([*_estimator(content, outcome), *_variance(content, outcome)])].append(outcome.name)
-    done = [f"Average factorial effects on {_and(names)} {text}" for text, names in alike.items()]
-    paragraph = " ".join([*done, *_inference(content), *_assumptions(content)])
+    done = [f"Average factorial effects on {in_words(names)} {text}" for text, names in alike.items()]
+    paragraph = " ".join([*done, *_inference(content), *_further(content), *_assumptions(content)])
     yield Heading("Methods")
     yield Text(paragraph)
     if isinstance(content.outcomes[0].result, Result):
@@ -40,14 +40,10 @@ def section(content: Content) -> Iterator[Block]:
         for note in outcome.layout.ledger.notes[0]:
             if not note.warning and note.text not in paragraph and note.text not in content.cautions:
                 about[note.text].append(outcome.name)
-    notes = [(f"{_and(names)}:" * (len(names) < len(content.outcomes)), text) for text, names in about.items()]
+    notes = [(f"{in_words(names)}:" * (len(names) < len(content.outcomes)), text) for text, names in about.items()]
     if notes := notes + [("", text) for text in dict.fromkeys(content.absent)]:
         yield Heading("Notes", 3)
         yield Points(notes)
-
-
-def _and(names: list[str] | tuple[str, ...]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _estimator(content: Content, outcome: Outcome) -> Iterator[str]:
@@ -66,22 +62,23 @@ def _estimator(content: Content, outcome: Outcome) -> Iterator[str]:
         )
     else:
         how += " of Liu, Ren and Yang"
-    parts = [how, *([f"within blocks defined by {_and(spec.blocks)}"] if spec.blocks else [])]
-    parts += [f"adjusting for {_and(covariates)}"] if covariates else []
+    parts = [how, *([f"within blocks defined by {in_words(spec.blocks)}"] if spec.blocks else [])]
+    parts += [f"adjusting for {in_words(covariates)}"] if covariates else []
     yield f"were estimated {', '.join(parts)}."
     if isinstance(result, Result):
         beyond = {
             "factors of more than two levels": max(result.factorial.shape) > 2,
             "the totals of clusters": bool(spec.clusters),
             "weighted units": bool(spec.weights),
+            "censored times, through each unit's influence on its arm's Kaplan-Meier curve": bool(outcome.survival),
             "a ratio of two totals, linearised by the delta method": spec.is_ratio(outcome.name),
         }
         if extended := [text for text, applies in beyond.items() if applies]:
-            yield f"Its use for {_and(extended)} is an extension that is not in that paper."
+            yield f"Its use for {in_words(extended)} is an extension that is not in that paper."
     if options.method == "auto" and spec.covariates:
         yield "The estimator was chosen by a fixed rule from the counts and the covariates, not from the outcomes."
     if gaps := [one.covariate for one in used_features(layout, result) if one.kind == "missing"]:
-        yield f"Missing values of {_and(gaps)} got an indicator, and missing numbers were filled with the mean."
+        yield f"Missing values of {in_words(gaps)} got an indicator, and missing numbers were filled with the mean."
     if outcome.flow.dropped[-1] and isinstance(result, Result):
         yield "Blocks that lack an arm were left out, so the effects describe the other blocks only."
 
@@ -112,7 +109,7 @@ def _inference(content: Content) -> Iterator[str]:
     if spec.frequency:
         yield f"Each row stands for as many identical units as {spec.frequency[0]} says."
     if options.level_weights:
-        yield f"Averages over {_and(list(options.level_weights))} use the weights given under Design."
+        yield f"Averages over {in_words(list(options.level_weights))} use the weights given under Design."
     distribution = "Student's t" if options.small_sample else "the normal distribution"
     if options.sequential is None:
         yield f"{percent(options.confidence)} intervals use {distribution}."
@@ -137,10 +134,33 @@ def _inference(content: Content) -> Iterator[str]:
     if (options.p_adjust or options.simultaneous) and any(each.simple is not None for each in content.outcomes):
         yield "Each factor's simple effects are a family of their own."
     if content.subgroups is not None:
-        yield f"Subgroups by {_and(spec.by)} were analysed separately, and compared by Welch's test."
+        yield f"Subgroups by {in_words(spec.by)} were analysed separately, and compared by Welch's test."
         if options.p_adjust:
             family = "all together" if options.p_adjust_over == "table" else "group by group"
             yield f"Their p-values are adjusted {family}."
+
+
+def _further(content: Content) -> Iterator[str]:
+    """The analyses that answer other questions than the effects do."""
+    if hazards := [each.hazards for each in content.outcomes if each.hazards is not None]:
+        strata = ["the blocks"] * bool(content.spec.blocks) + ["the other factors"] * (len(content.spec.factors) > 1)
+        adjusted = any("adj" in table["method"] for table in hazards)
+        yield (
+            "Hazard ratios come from Cox's partial likelihood with Breslow's ties"
+            + (f", stratified by {in_words(strata)}" if strata else "")
+            + ", adjusted for the covariates as by Ye, Shao and Yi (2024)" * adjusted
+            + "; they assume one ratio at all times"
+            + " and in all strata" * bool(strata)
+            + ", and their intervals are two-sided and normal on the log scale."
+        )
+    if content.uptake:
+        received = in_words([f"{column} for {factor}" for factor, column in content.uptake.items()])
+        yield (
+            f"Effects among compliers follow Blackwell and Pashley, with Fieller's intervals; uptake is {received}. "
+            "They assume that assignment acts only through uptake, that nobody does the opposite of what is assigned"
+            + ", and that assigning one factor does not change the uptake of another" * (len(content.spec.factors) > 1)
+            + "."
+        )
 
 
 def _assumptions(content: Content) -> Iterator[str]:
@@ -153,15 +173,17 @@ def _assumptions(content: Content) -> Iterator[str]:
         clusters = f"clusters ({', '.join(spec.clusters)})"
         design = f"whole {clusters} were randomized{blocks}"
         if within and whole:
-            design = f"{design} to the levels of {_and(whole)}, with {_and(within)} randomized within each"
+            design = f"{design} to the levels of {in_words(whole)}, with {in_words(within)} randomized within each"
         elif within:
-            design = f"the levels of {_and(within)} were randomized within independent {clusters}"
+            design = f"the levels of {in_words(within)} were randomized within independent {clusters}"
     noun = "cluster" if spec.clusters else "unit"
     assumed = [design, f"one {noun}'s treatment does not affect another's outcome"]
     if spec.clusters and varying_within_clusters(first.layout, first.result):
         assumed.append("a row's outcome does not depend on the levels that its cluster's other rows got")
     if any(adjusted_for(each.layout, each.result) for each in content.outcomes):
         assumed.append("the covariates were measured before treatment")
+    if spec.survivals:
+        assumed.append("within each arm, censoring is unrelated to the time of the event")
     if content.subgroups is not None:
         assumed.append("treatment did not affect which subgroup a unit is in")
     if "Only rows with" in dict(content.source):

@@ -27,8 +27,10 @@ def section(content: Content) -> Iterator[Block]:
     facts = design_facts(first.layout, first.result)
     yield Heading("Design")
     yield Facts(content.source + facts)
-    if any(design_facts(each.layout, each.result) != facts for each in content.outcomes[1:]):
-        yield Text(f"These figures and this method are those of {first.name}; other outcomes differ.", "aside")
+    for each in content.outcomes[1:]:
+        if own := [fact for fact in design_facts(each.layout, each.result) if fact not in facts]:
+            yield Text(f"For {each.name}:", "lead-in")
+            yield Facts(own)
 
     yield Heading("Units")
     sheets = [_flow(content, each) for each in content.outcomes]

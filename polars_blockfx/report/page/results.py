@@ -11,11 +11,12 @@ from polars_blockfx.analysis.results import ModelResult
 from polars_blockfx.base.labels import frame_of
 from polars_blockfx.report import display
 from polars_blockfx.report.charts.arms import interaction
+from polars_blockfx.report.charts.curves import kaplan_meier
 from polars_blockfx.report.charts.forest import plot_effects
 from polars_blockfx.report.charts.half_normal import half_normal
 from polars_blockfx.report.display import NOTHING, Sheet
-from polars_blockfx.report.page.answer import intervals, p_is
-from polars_blockfx.report.page.blocks import Block, Figure, Heading, Text
+from polars_blockfx.report.page.answer import intervals, of_hazards, p_is
+from polars_blockfx.report.page.blocks import Block, Figure, Heading, Text, in_words
 from polars_blockfx.report.page.content import Content, Outcome
 from polars_blockfx.report.page.participants import BY_LEVEL, means_and_deviations
 from polars_blockfx.report.summary import adjusted_for
@@ -30,7 +31,11 @@ def section(content: Content) -> Iterator[Block]:
     for outcome in content.outcomes:
         yield Heading(f"Results for {outcome.name}")
         yield _arm_sheet(content, outcome)
-        yield from _arm_chart(outcome, content.options)
+        if outcome.curves is not None:
+            caption = "Each arm's curve, weighted as the effects weight the blocks and not adjusted for covariates."
+            yield Figure(kaplan_meier(outcome.curves), caption)
+        else:
+            yield from _arm_chart(outcome, content.options)
         yield from _effects(content, outcome)
         if outcome.anova is not None:
             classical = content.options.variance == "pooled"
@@ -39,6 +44,19 @@ def section(content: Content) -> Iterator[Block]:
         if outcome.simple is not None:
             note = "A factor's effect with the others held at the levels named."
             yield effect_sheet(outcome, outcome.simple, content.options, "Simple effects", [note])
+        if (hazards := outcome.hazards) is not None:
+            note = f"Of {hazards['n'][0]:,} units, up to the horizon. The p-value is the two-sided log-rank test's."
+            yield effect_sheet(outcome, hazards, of_hazards(content.options), "Hazard ratios", [note])
+        if outcome.compliers is not None:
+            yield _complier_sheet(outcome, outcome.compliers, content.options)
+
+
+def _complier_sheet(outcome: Outcome, table: pl.DataFrame, options: Options) -> Sheet:
+    note = "Each term is among the units that comply with its factors, whose share of all units is in the last column."
+    sheet = effect_sheet(outcome, table, options, "Effects among compliers", [note])
+    shares = (NOTHING if share is None else f"{share:z.1%}" for share in table["compliers"])
+    rows = [[*row, share] for row, share in zip(sheet.rows, shares, strict=True)]
+    return replace(sheet, headers=[*sheet.headers, "compliers"], rows=rows)
 
 
 def effect_sheet(outcome: Outcome, table: pl.DataFrame, options: Options, title: str, notes: list[str]) -> Sheet:
@@ -77,14 +95,14 @@ def _effects(content: Content, outcome: Outcome) -> Iterator[Block]:
 def _arm_sheet(content: Content, outcome: Outcome) -> Sheet:
     spec, means, arms = content.spec, outcome.shown(outcome.means), outcome.arms
     allowed = [
+        *["censoring"] * (outcome.survival is not None),
         *["the blocks"] * bool(spec.blocks),
         *["the covariates"] * bool(adjusted_for(outcome.layout, outcome.result)),
         *["the weights"] * bool(spec.weights or spec.average == "clusters"),
     ]
-    what = "%" if outcome.in_percent else "ratio" if spec.is_ratio(outcome.name) else "mean"
     note = "Adjusted figures estimate the outcome had every unit been in that arm, and the effects are their contrasts."
     if allowed:
-        note += f" They allow for {' and '.join(allowed)}."
+        note += f" They allow for {in_words(allowed)}."
     if not arms.whole:
         note += " Each is averaged over the other factors."
     # Two digits of the standard error are enough for a level, where an effect has three.
@@ -94,7 +112,7 @@ def _arm_sheet(content: Content, outcome: Outcome) -> Sheet:
     columns = {"arm": arms.names, "units": [f"{count:,}" for count in means["n"]], header: raw[:-1]}
     if header == EVENTS:
         del columns["units"]
-    columns[f"adjusted {what}"] = list(estimates)
+    columns[f"adjusted {outcome.measure}"] = list(estimates)
     columns[f"{display.percent(content.options.confidence)} interval"] = list(bounds)
     columns.pop("", None)
     notes = [note, *filter(None, [raw_note]), *[BY_LEVEL] * (not arms.whole)]
@@ -103,11 +121,14 @@ def _arm_sheet(content: Content, outcome: Outcome) -> Sheet:
 
 def _raw(outcome: Outcome, digits: int | None) -> tuple[str, list[str], str]:
     """The column of what was observed: its header, its cells, and a note on it."""
-    raw, spec = outcome.raw, outcome.layout.table.spec
+    raw, spec = outcome.raw or outcome.events, outcome.layout.table.spec
     if raw is None:
         return "", [], "Raw figures are left out: these moments do not give them, and the rows cannot be read again."
     weighted = bool(spec.weights or spec.average == "clusters")
     note = f"Raw figures are {'weighted as in the analysis' if outcome.raw_as_analysed else 'not weighted'}." * weighted
+    if raw is outcome.events:  # Their percentage would be read as a risk, which censoring makes it less than.
+        cells = [f"{events:z,.0f} / {size:,.0f}" for events, size in zip(raw.total, raw.size, strict=True)]
+        return EVENTS, cells, f"Events are those seen by the horizon. {note}".strip()
     if raw.yes_no:
         cells = [
             f"{events:z,.0f} / {size:,.0f} ({share:z.1%})" if size else NOTHING

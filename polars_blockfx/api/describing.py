@@ -1,0 +1,53 @@
+"""The report's account of the units: their counts, their baseline and their raw outcomes, from further readings."""
+
+import numpy as np
+
+from polars_blockfx.aggregation.outcomes import Derived, Ratio
+from polars_blockfx.aggregation.table import CellTable
+from polars_blockfx.analysis.description import Spread, analysed, in_same_cells, spread
+from polars_blockfx.api.readings import Readings
+from polars_blockfx.report.page.content import Baseline, Content, Outcome
+
+
+def describe(content: Content, source: Readings) -> None:
+    _raw_outcomes(content, source)
+    spec, first = content.spec, content.outcomes[0]
+    if spec.covariates:
+        if (everyone := source.of_rows(covariates=source.request.covariates, regression=True)) is not None:
+            content.baseline = Baseline(everyone, everyone.count > 0, everyone=True)
+        elif (table := first.layout.table).split is None:
+            content.baseline = Baseline(table, analysed(table, first.result), everyone=False)
+    content.read = source.lines
+    if (unfiltered := source.unfiltered()) is not None:
+        (read,) = first.arms.totals(unfiltered, unfiltered.rows + unfiltered.left_out)
+        if all(each.arms == first.arms and (read >= each.flow.rows).all() for each in content.outcomes):
+            content.read = read
+
+
+def _raw_outcomes(content: Content, source: Readings) -> None:
+    """Moments of totals, or of a curve's influence values, do not hold those of the rows themselves."""
+    spec, request = content.spec, source.request
+    # One ratio would make totals of all the outcomes that are read with it.
+    ratios = [each for each in request.outcomes if isinstance(each, Ratio)]
+    plain = [each for each in request.outcomes if not isinstance(each, Derived)]
+    again = (source.of_rows(*some, blocks=request.blocks) for some in (plain, ratios) if some and spec.totals)
+    of_rows = {name: rows.of_outcomes([name]) for rows in again if rows is not None for name in rows.spec.outcomes}
+    for outcome in content.outcomes:
+        table = outcome.layout.table
+        if outcome.survival is not None:
+            outcome.events = _among_analysed(outcome, source.events(source.asked_for(outcome.name)))
+            continue
+        outcome.raw = _among_analysed(outcome, of_rows.get(outcome.name))
+        if outcome.raw is None and table.split is None:
+            outcome.raw = spread(outcome.arms, table, analysed(table, outcome.result))
+            outcome.raw_as_analysed = table.spec.totals
+
+
+def _among_analysed(outcome: Outcome, rows: CellTable | None) -> Spread | None:
+    """None unless the reading has the very numbers of rows that were analysed."""
+    if rows is None:
+        return None
+    table, arms = outcome.layout.table, outcome.arms
+    mine = in_same_cells(rows, table, analysed(table, outcome.result))
+    same = np.array_equal(arms.totals(rows, rows.rows * mine)[0], outcome.flow.analysed)
+    return spread(arms, rows, mine) if same else None

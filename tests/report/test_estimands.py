@@ -1,0 +1,80 @@
+"""The report on a time to an event, and on compliers."""
+
+import numpy as np
+import polars as pl
+import pytest
+from statsmodels.duration.hazard_regression import PHReg
+from statsmodels.duration.survfunc import SurvfuncRight
+
+import polars_blockfx as bfx
+from tests.report.pages import Page, assert_shows, report, untidy_trial
+from tests.support import connect
+
+pytestmark = pytest.mark.usefixtures("undrawn")
+RANDOM = np.random.default_rng(1)
+ROWS = untidy_trial().with_columns(
+    days=(pl.Series(RANDOM.exponential(30, 480)) * (1 + pl.col("a"))).round(),
+    took=pl.col("a") * pl.Series(RANDOM.random(480) < 0.7),
+)
+KNOWN, HORIZON = ROWS.drop_nulls("cured"), 40
+RISK = bfx.Survival("days", "cured", horizon=HORIZON, measure="risk")
+
+
+def check_events(page, rows):
+    for (level,), part in rows.group_by("a"):
+        events = part.filter(pl.col("days") <= HORIZON)["cured"].sum()
+        assert_shows(page.table("The arms")[f"a={level}"]["events / n"], events, part.height)
+
+
+@pytest.mark.parametrize("source", [lambda: connect().from_arrow(ROWS.to_arrow()), ROWS.to_arrow().to_reader])
+def test_a_time_to_an_event_has_events_risks_curves_and_a_hazard_ratio(source):
+    page = report(source(), RISK, factors="a", by="sex", alternative="greater", null=0.1)
+    check_events(page, KNOWN)
+    for (level,), part in KNOWN.group_by("a"):
+        curve = SurvfuncRight(part["days"].to_numpy(), part["cured"].to_numpy())
+        risk = 1 - curve.surv_prob[curve.surv_times <= HORIZON][-1]
+        assert_shows(page.table("The arms")[f"a={level}"]["adjusted %"], 100 * risk)
+    days, cured, arm = KNOWN["days", "cured", "a"].to_numpy().T
+    cox = PHReg(np.minimum(days, HORIZON), arm[:, None], cured * (days <= HORIZON), ties="breslow").fit()
+    row = page.table("Hazard ratios")["a"]
+    assert_shows(f"{row['hazard ratio']} {row['95% interval']}", *np.exp([*cox.params, *cox.conf_int()[0]]))
+    assert "Each arm's curve" in page.text
+    assert "censoring is unrelated" in page.sections["Methods"]
+
+
+def test_a_files_event_is_named_and_counted_in_the_blocks_analysed(blockfx, undrawn):
+    rows = ROWS.filter((pl.col("site") != 2) | (pl.col("a") == 0))
+    text = rows.with_columns(pl.col("cured").replace_strict({0: "well", 1: "ill"}, default=None)).write_csv()
+    flags = "--outcome days --event cured --success ill --horizon 40 --factors a --blocks site --incomplete-blocks drop"
+    page = Page(blockfx(f"report - {flags} --clusters ward -o -", stdin=text).stdout)
+    check_events(page, rows.drop_nulls("cured").filter(pl.col("site") != 2))
+    assert "where cured is ill" in page.sections["Design"]
+    assert "where cured is ill" in undrawn[0].to_json()
+    assert "There is no table of hazard ratios" in page.text
+
+
+def test_stored_moments_of_a_time_do_not_pass_influence_values_off_as_raw():
+    page = report(bfx.moments(ROWS, RISK, factors="a"))
+    assert list(page.table("The arms")["a=0"]) == ["arm", "units", "adjusted %", "95% interval"]
+    assert "no Kaplan-Meier curves" in page.text
+    with pytest.raises(bfx.BlockfxError, match="a curve for each"):
+        report(bfx.moments(ROWS, RISK, factors="a", by="sex"))
+
+
+def test_a_subgroup_that_ends_before_the_horizon_does_not_stop_the_report():
+    rows = ROWS.with_columns(early=(pl.col("days") < 20) & (pl.col("cured") == 0))
+    assert "early=True could not be analysed. The horizon" in report(rows, RISK, factors="a", by="early").text
+
+
+def test_the_effect_among_compliers_is_walds_ratio(blockfx):
+    line = "report - --outcome cured --factors a --uptake took -o -"
+    page = Page(blockfx(line, stdin=ROWS.write_csv()).stdout)
+    outcome, share = np.diff(
+        KNOWN["a", "cured", "took"].group_by("a").mean().sort("a")["cured", "took"].to_numpy(), axis=0
+    )[0]
+    row = page.table("Effects among compliers")["a"]
+    assert_shows(f"{row['estimate']} {row['compliers']}", 100 * outcome / share, 100 * share)
+    assert "Among compliers" in page.sections["Summary"]
+    assert "only through uptake" in page.sections["Methods"]
+    with pytest.raises(bfx.BlockfxError, match="Give the rows"):
+        report(bfx.moments(ROWS, "y", factors="a"), uptake={"a": "took"})
