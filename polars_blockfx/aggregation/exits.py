@@ -7,9 +7,9 @@ import numpy as np
 
 from polars_blockfx.aggregation.engines.engine import Engine, Expression, Inputs
 from polars_blockfx.aggregation.outcomes import DAY, LONGEST, Survival
-from polars_blockfx.aggregation.spec import SAY_WHICH
+from polars_blockfx.aggregation.spec import SAY_WHICH, Spec
 from polars_blockfx.base.arrays import BoolArray, FloatArray
-from polars_blockfx.base.errors import infinite
+from polars_blockfx.base.errors import infinite, warn
 
 NEGATIVE, ENDLESS, NOT_YES_OR_NO = 2 * LONGEST, 3 * LONGEST, 4 * LONGEST
 # Zero has no sign, so this stands for it in a censoring.
@@ -45,6 +45,17 @@ def flaw(outcome: Survival, code: float) -> str:
         NOT_YES_OR_NO: f"Column {outcome.event!r} has values other than 0 and 1, so it does not say who had the event "
         f"(in R's coding 2 is the event, and 1 is censored). {SAY_WHICH}",
     }[code]
+
+
+def warn_of_censoring_flags(spec: Spec) -> None:
+    """Clinical files often have CNSR, which is 1 where there was no event. No value in the column can show that."""
+    for name in dict.fromkeys(str(each.event) for each in spec.survivals.values()):
+        if name not in spec.coded and any(word in name.casefold() for word in ("cnsr", "censor")):
+            warn(
+                f"Column {name!r} is named like a flag of censoring, but 1 was taken to be the event. If 1 means "
+                'censored, compare the column with 0; for a file, pass File(..., success="0"). If it means the event, '
+                "do the same with 1."
+            )
 
 
 def unit_of(inputs: Inputs, outcome: Survival) -> float:

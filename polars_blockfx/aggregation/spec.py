@@ -107,9 +107,7 @@ class Request(Roles[Any]):
                 roles[role].append(str(named := item._of(*parts)))
                 derived[str(named)] = named
                 if isinstance(item, Survival) and isinstance(item.event, pl.Expr):
-                    coded |= (
-                        {} if item.event.meta.is_column_selection() else {parts[1]: "such that its expression holds"}
-                    )
+                    coded |= {} if item.event.meta.is_column_selection() else {parts[1]: "true in the expression given"}
         by_role = {role: tuple(names) for role, names in roles.items()}
         return Spec(**by_role, average=self.average, regression=self.regression, derived=derived, coded=coded)
 
@@ -185,7 +183,7 @@ class Spec(Roles[str]):
 
     def assumptions(self, outcome: str) -> list[str]:
         """What an outcome's effects rest on, besides the randomization."""
-        if not isinstance(own := self.derived.get(outcome), Survival):
+        if not isinstance(own := self.derived.get(outcome), Survival) or own.horizon is None:
             return []
         measure = "chance of the event by" if own.measure == "risk" else "average time without the event, up to"
         return [

@@ -10,17 +10,18 @@ import polars as pl
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.aggregation.uptake import Uptake, two_levels
 from polars_blockfx.analysis.factorial import Factorial, Terms
-from polars_blockfx.analysis.inverted import assembled, tested
+from polars_blockfx.analysis.inverted import tested
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.results import Result
 from polars_blockfx.analysis.run import analyse_complete
-from polars_blockfx.analysis.tables import check_no_clash, result_schema, tidy
-from polars_blockfx.analysis.unsound import check_combination, features_of
+from polars_blockfx.analysis.tables import assembled, check_no_clash, result_schema, tidy
+from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import FloatArray
-from polars_blockfx.base.errors import BlockfxError, gathering, listed
+from polars_blockfx.base.errors import gathering, listed
 from polars_blockfx.base.labels import label, named
+from polars_blockfx.estimation.methods import METHODS
 from polars_blockfx.inference.contrasts import term_levels
 from polars_blockfx.inference.fieller import Quotient
 from polars_blockfx.inference.intervals import combine
@@ -29,20 +30,10 @@ from polars_blockfx.inference.intervals import combine
 NO_SHARE = 1e-10
 # One this many standard errors below zero is no accident.
 CLEARLY = 3.0
-UNSOUND = {
-    'method="shrink"': "Its slopes are not linear in the outcome, so the covariance with uptake is unknown. Use "
-    "another method.",
-    'method="ols"': "The share of compliers needs every arm in every block. Use another method.",
-    "a Ratio": "A ratio of totals is not a mean over units. Analyse its two columns as two outcomes.",
-    "a Survival": "Censoring would have to be unrelated to compliance, which is seldom so. Use effects, for the effect "
-    "of assignment.",
-}
 
 
 def complier_schema(spec: Spec, options: Options) -> dict[str, type[pl.DataType]]:
     """The columns that follow the `by` columns. What can be seen to be wrong without the rows is raised."""
-    for one in sorted(features_of(spec, options) & UNSOUND.keys()):
-        raise BlockfxError(f"{one} cannot be combined with complier_effects. {UNSOUND[one]}")
     check_combination(spec, options, "complier_effects")
     options.check_factors(spec.factors)
     schema = result_schema(spec, options) | {"compliers": pl.Float64}
@@ -88,7 +79,7 @@ def complier_table(uptake: Uptake, options: Options) -> pl.DataFrame:
         values |= {"estimate": quotient.estimate, "std_error": quotient.std_error, "compliers": share}
         sound = np.repeat(~ledger.refused[members], len(terms))
         parts.append(tidy(layout, result, own, values).filter(pl.Series(sound)))
-        places.append(np.repeat(members, len(terms))[sound])
+        places.append(np.repeat(members, len(terms))[sound] * len(METHODS))
     ledger.settle(options.on_error)
     layout.options = options
     return assembled(layout, complier_schema(ledger.spec, options), parts, places, terms_of)

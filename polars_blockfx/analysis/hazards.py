@@ -9,11 +9,11 @@ from polars_blockfx.aggregation.exits import decoded
 from polars_blockfx.aggregation.pooling import fill_with_group_means
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.analysis.factorial import Factorial
-from polars_blockfx.analysis.inverted import assembled, tested
+from polars_blockfx.analysis.inverted import tested
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.notes import note_covariates
 from polars_blockfx.analysis.options import Options
-from polars_blockfx.analysis.tables import check_no_clash, result_schema
+from polars_blockfx.analysis.tables import assembled, check_no_clash, result_schema
 from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.analysis.versus import from_logarithms, log_null
 from polars_blockfx.base.arrays import FloatArray, IntArray, renumber
@@ -22,6 +22,7 @@ from polars_blockfx.base.labels import named, number_rows
 from polars_blockfx.base.packed import pairs
 from polars_blockfx.estimation.covariates import uses
 from polars_blockfx.estimation.hazards import Exits, HazardRatio, PartialLikelihood, Slopes, comparable, hazard_ratio
+from polars_blockfx.estimation.methods import METHODS
 
 FEW_EVENTS = 5
 
@@ -80,7 +81,9 @@ def hazard_table(layout: Layout, exits: FloatArray) -> pl.DataFrame:
         }
         parts.append(pl.DataFrame(columns))
     ledger.settle(options.on_error)
-    table = assembled(layout, hazard_schema(ledger.spec, layout.options), parts, places, terms_of)
+    table = assembled(
+        layout, hazard_schema(ledger.spec, layout.options), parts, [each * len(METHODS) for each in places], terms_of
+    )
     return table.with_columns(kind=pl.lit("factor"), scale=pl.lit("hazard_ratio"))
 
 

@@ -69,6 +69,9 @@ class Layout:
             for entry in np.flatnonzero(table.faults.astype(bool)):
                 self.ledger.refuse(self.ledger.of_cell[entry], table.faults[entry])
         note_left_out(table, self.ledger)
+        for analysis, outcome in enumerate(self.ledger.outcomes if table.spec.survivals else ()):
+            for text in table.spec.assumptions(outcome):
+                self.ledger.note(analysis, text)
         warn_of_listed_orders(table, options.levels)
         for name in table.spec.keys:
             warn_of_similar_labels(name, table.key(name))

@@ -126,10 +126,22 @@ def effects_table(layout: Layout, comparing: bool) -> pl.DataFrame:
         if isinstance(result, ModelResult) and "reason" in schema:
             parts[-1] = parts[-1].with_columns(reason=pl.Series(result.reasons, dtype=pl.String))
         places.append(np.repeat(result.analyses * len(METHODS) + list(METHODS).index(result.method), len(terms.names)))
+    return assembled(layout, schema, parts, places, terms_of, comparing)
+
+
+def assembled(
+    layout: Layout,
+    schema: Mapping[str, type[pl.DataType]],
+    parts: Sequence[pl.DataFrame],
+    places: Sequence[IntArray],
+    terms_of: Mapping[int, Terms],
+    comparing: bool = False,
+) -> pl.DataFrame:
+    """The whole table. A row's place is its analysis times the number of methods, plus its method's position."""
+    options, ledger = layout.options, layout.ledger
     if options.on_error == "null":
         refused, analyses = _refused_rows(layout, terms_of)
-        parts.append(refused)
-        places.append(analyses * len(METHODS))
+        parts, places = [*parts, refused], [*places, analyses * len(METHODS)]
 
     place = np.concatenate(places)
     table = parts[0] if len(parts) == 1 and parts[0].columns == list(schema) else _stack(parts, schema)

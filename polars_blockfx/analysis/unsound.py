@@ -43,6 +43,24 @@ UNSOUND = [
         "a Survival",
         "Each arm needs a Kaplan-Meier curve of its own, which a model of fewer terms cannot give. Use another method.",
     ),
+    (
+        "sequential",
+        "a Survival",
+        "Follow-up adds information while the number of units stands still, so the boundary does not hold. Monitor a "
+        "yes/no outcome among the units that have reached the horizon.",
+    ),
+    (
+        'method="shrink"',
+        "complier_effects",
+        "Its slopes are not linear in the outcome, so the covariance with uptake is unknown. Use another method.",
+    ),
+    ('method="ols"', "complier_effects", "The share of compliers needs every arm in every block. Use another method."),
+    ("a Ratio", "complier_effects", "It is not a mean over units. Analyse its two columns as two outcomes."),
+    (
+        "a Survival",
+        "complier_effects",
+        "Censoring would have to be unrelated to compliance, which is seldom so. Use effects, for that of assignment.",
+    ),
 ]
 
 

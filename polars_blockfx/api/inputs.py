@@ -10,6 +10,7 @@ import polars as pl
 
 from polars_blockfx.aggregation.engines.engine import Engine
 from polars_blockfx.aggregation.engines.sources import all_and_wanted, as_polars, engine_for
+from polars_blockfx.aggregation.exits import warn_of_censoring_flags
 from polars_blockfx.aggregation.outcomes import Survival
 from polars_blockfx.aggregation.pseudo_values import aggregate_outcomes
 from polars_blockfx.aggregation.spec import Request
@@ -78,6 +79,7 @@ def engine_of(source: Any, file: File | None, request: Request) -> Engine:
 
         coded = {name: own.success for name, own in outcomes_of(file, roles_of(request)).items() if own.success}
         engine.inputs = replace(engine.inputs, spec=replace(spec, coded=coded))
+    warn_of_censoring_flags(engine.inputs.spec)
     return engine
 
 

@@ -191,6 +191,22 @@ def test_the_command_recodes_the_event_alone(blockfx):
     assert "died is 2;" in dict(spec.facts(str(RISK)))["Event"]
 
 
+def test_a_flag_of_censoring_is_doubted():
+    frame = DATA.with_columns(CNSR=~pl.col("died"))
+    with pytest.warns(bfx.BlockfxWarning, match="'CNSR' is named like a flag of censoring"):
+        bfx.effects(frame, bfx.Survival("days", "CNSR", horizon=15), **DESIGN)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit = bfx.fit(frame, bfx.Survival("days", ~pl.col("CNSR"), horizon=15), **DESIGN)
+    assert_same_numbers(fit.effects(), bfx.effects(DATA, MEAN, **DESIGN))
+    assert any("censoring is unrelated" in note for note in fit.notes)
+
+
+def test_it_cannot_be_monitored():
+    with pytest.raises(bfx.BlockfxError, match="sequential cannot be combined with a Survival"):
+        bfx.effects(DATA, MEAN, **DESIGN, sequential=1000)
+
+
 def test_it_cannot_be_rerandomized():
     with pytest.raises(bfx.BlockfxError, match="Survival"):
         bfx.randomization_test(DATA, MEAN, **DESIGN)
