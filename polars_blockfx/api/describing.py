@@ -1,11 +1,18 @@
 """The report's account of the units: their counts, their baseline and their raw outcomes, from further readings."""
 
+from typing import Any
+
 import numpy as np
+import polars as pl
 
 from polars_blockfx.aggregation.outcomes import Derived, Ratio
 from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.analysis.description import Spread, analysed, in_same_cells, spread
+from polars_blockfx.api.arguments import LayoutOptions
+from polars_blockfx.api.design import balance
 from polars_blockfx.api.readings import Readings
+from polars_blockfx.api.stored import Moments
+from polars_blockfx.design.shares import Shares
 from polars_blockfx.report.page.content import Baseline, Content, Outcome
 
 
@@ -22,6 +29,26 @@ def describe(content: Content, source: Readings) -> None:
         (read,) = first.arms.totals(unfiltered, unfiltered.rows + unfiltered.left_out)
         if all(each.arms == first.arms and (read >= each.flow.rows).all() for each in content.outcomes):
             content.read = read
+
+
+def check_counts(content: Content, source: Readings, shares: Shares | None) -> None:
+    """Test the arms' counts against the plan, if there is one, and whether the arms lack their outcomes alike."""
+    if shares is not None:
+        content.shares = _balance(content, source, content.outcomes[0], table="shares", shares=shares)
+    for outcome in content.outcomes:
+        if outcome.flow.no_outcome[-1]:
+            with content.optional(f"test of whether {outcome.name} is missing alike in all arms"):
+                outcome.missing = _balance(content, source, outcome, table="missing")
+
+
+def _balance(content: Content, source: Readings, outcome: Outcome, **given: Any) -> pl.DataFrame:
+    """Moments are enough, except that they do not say which clusters lack the outcome."""
+    spec, options, request = content.spec, content.options, source.request
+    given |= {name: getattr(options, name) for name in LayoutOptions.__annotations__}
+    if source.source is None or not (spec.clusters or spec.weights):
+        return balance(Moments(outcome.layout.table), **given)
+    given |= {role: getattr(request, role) for role in ("factors", "blocks", "clusters", "frequency")}
+    return balance(source.source, source.asked_for(outcome.name), **given | {"average": options.average})
 
 
 def _raw_outcomes(content: Content, source: Readings) -> None:

@@ -14,14 +14,15 @@ from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import effects_table
 from polars_blockfx.api.arguments import FitOptions, GroupColumns, IntervalOptions, public
 from polars_blockfx.api.compliers import complier_effects, request_for
-from polars_blockfx.api.describing import describe
-from polars_blockfx.api.fit import Fit, fit_table, plot_regions
-from polars_blockfx.api.inputs import Data, as_file
+from polars_blockfx.api.describing import check_counts, describe
+from polars_blockfx.api.fit import Fit, fit_table
+from polars_blockfx.api.inputs import Data, as_file, require_rows
 from polars_blockfx.api.readings import Readings, readings
 from polars_blockfx.api.subgroups import heterogeneity
 from polars_blockfx.api.survival import curves_of, hazard_ratios
 from polars_blockfx.base.errors import BlockfxError, gathering, listed, warn
-from polars_blockfx.design import balance
+from polars_blockfx.design import balance, counts
+from polars_blockfx.design.shares import Shares
 from polars_blockfx.estimation.regression.model import Source
 from polars_blockfx.report.charts.forest import group_names
 from polars_blockfx.report.charts.parts import require_extra
@@ -42,6 +43,7 @@ def html_report(
     data: Data,
     outcome: Outcomes | None = None,
     *,
+    shares: Shares | None = None,
     uptake: Mapping[str, str | pl.Expr] | None = None,
     title: str | None = None,
     command: str | None = None,
@@ -52,6 +54,7 @@ def html_report(
     With `by`, the whole experiment is reported first, and then its subgroups.
 
     Args:
+        shares: The planned shares of the arms, to test their counts against. They are given as to `assign`.
         uptake: Add the effects among compliers. For each factor, the column of what was received, as in
             `complier_effects`.
         title: The page's title.
@@ -59,12 +62,11 @@ def html_report(
     """
     options, request, file = Options.of(given), Request.of(outcome, **given), as_file(data)
     require_extra()
-    repeat = command or provenance.call(file, outcome, {**given, "uptake": uptake, "title": title})
-    wider = (
-        request
-        if uptake is None or not request.outcomes
-        else request_for({**given, "outcome": outcome, "uptake": uptake})
-    )
+    repeat = command or provenance.call(file, outcome, {**given, "shares": shares, "uptake": uptake, "title": title})
+    wider = request
+    if uptake is not None:
+        require_rows(data, "uptake")
+        wider = request_for({**given, "outcome": outcome, "uptake": uptake})
     # What reading the file decided belongs on the page, since its readers will not see the warnings.
     with gathering() as warned, readings(data, request, wider) as source:
         table = source.overall()
@@ -83,11 +85,12 @@ def html_report(
                 fit = fit_table(table.of_outcomes([name]), options)
                 content.outcomes.append(_outcome(content, fit, effects.filter(pl.col("outcome") == name)))
             describe(content, source)
+            check_counts(content, source, shares)
         for at in table.spec.survivals:
             _survival(content, content.outcomes[at], source)
         if uptake is not None:
             content.uptake = {factor: str(column) for factor, column in uptake.items()}
-            _compliers(content, source, data, {**given, "uptake": uptake})
+            _compliers(content, source, {**given, "uptake": uptake})
         content.subgroups = _subgroups(content, source) if content.spec.by else None
     for message in content.warnings + (content.subgroups.warnings if content.subgroups else []):
         warn(message)
@@ -128,11 +131,11 @@ def _outcome(content: Content, fit: Fit, effects: pl.DataFrame) -> Outcome:
                 outcome.balance = balance.covariate_table(Layout(table, options))
         if table.spec.blocks and not content.outcomes:
             with content.optional("table of blocks and arms"):
-                outcome.cells = balance.cell_table(Layout(table, options))
+                outcome.cells = counts.cell_table(Layout(table, options))
     if len(fit.terms) > 1 and (outcome.comparison is not None or len(fit.terms) <= 3):
         with content.optional(f"joint region of the first two effects{which}"):
-            fits = [fit_table(table, replace(options, method=method)) for method in methods]
-            outcome.regions = plot_regions(fits, confidence=options.confidence)
+            fits = (fit_table(table, replace(options, method=method)) for method in methods)
+            outcome.regions = {each.method: each.region(fit.terms[:2], confidence=options.confidence) for each in fits}
     return outcome
 
 
@@ -174,11 +177,10 @@ def _survival(content: Content, outcome: Outcome, source: Readings) -> None:
         content.heed(warned, "Hazard ratios")
 
 
-def _compliers(content: Content, source: Readings, data: Data, given: dict[str, Any]) -> None:
+def _compliers(content: Content, source: Readings, given: dict[str, Any]) -> None:
     given = {name: value for name, value in given.items() if name not in ("by", "variance")}
     with gathering() as warned:
-        rows = data if source.source is None else source.source
-        table = complier_effects(rows, source.request.outcomes or content.spec.outcomes, **given)
+        table = complier_effects(source.source, source.request.outcomes, **given)
     content.heed(warned, "Compliers")
     for outcome in content.outcomes:
         outcome.compliers = table.filter(pl.col("outcome") == outcome.name)

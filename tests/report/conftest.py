@@ -5,8 +5,7 @@ from polars_blockfx.report.page import document
 
 @pytest.fixture
 def undrawn(monkeypatch):
-    """Drawing takes most of a report's time. The charts are collected instead."""
+    """Drawing takes most of a report's time. The calls that would draw are collected instead."""
     charts = []
-    monkeypatch.setattr(document, "_svg", lambda chart: charts.append(chart) or "")
-    monkeypatch.setattr("altair.utils.schemapi.DEBUG_MODE", False)
+    monkeypatch.setattr(document, "_svg", lambda draw: charts.append(draw) or "")
     return charts

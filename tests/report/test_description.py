@@ -1,9 +1,11 @@
 """The report's counts, baseline and raw figures equal those worked out from the rows."""
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 import pytest
 from polars.io.plugins import register_io_source
+from scipy import stats
 
 import polars_blockfx as bfx
 from tests.report.pages import Page, assert_shows, report, untidy_trial
@@ -185,3 +187,19 @@ def test_a_filter_is_counted_by_arm_where_the_file_can_be_read_again(blockfx, so
             assert_shows(table[arm]["read"], part.height)
             assert_shows(table[arm]["filtered out"], (part["visits"] == 0).sum())
     check_raw(page, rows.filter(pl.col("visits") > 0).with_columns(site=0), ["a"])
+
+
+def test_unplanned_shares_and_uneven_gaps_are_tested_and_open_the_report():
+    rows = ROWS.with_columns(y=pl.when((pl.col("a") == 0) | (pl.col("f") > 0)).then("y"))
+    page = report(rows, "y", factors="a", shares=[2, 1])
+    counts = rows.group_by("a").agg(pl.col("y").count(), gaps=pl.col("y").null_count()).drop("a").to_numpy()
+    pearson = stats.chi2_contingency(counts, correction=False).statistic
+    missing = page.sections["Units"].split("in all arms: ")[1].split(", p")[0]
+    assert_shows(missing, pearson * (rows.height - 1) / rows.height, 1)
+    assert_shows(page.table("Assigned against planned")["a=0"]["planned"], rows.height * 2 / 3)
+    totals = page.sections["Units"].split("Totals: ")[1].split(", p")[0]
+    assert_shows(totals, stats.chisquare(counts.sum(axis=1), rows.height * np.array([2, 1]) / 3).statistic, 1)
+    assert all(part in page.sections["Summary"] for part in ("do not fit the planned", "differ in how often y"))
+    even = report(ROWS, "y", factors="a", clusters="ward", weights="w", method="ols", shares=[1, 1])
+    assert_shows(even.table("Assigned against planned")["a=0"]["assigned"], ROWS.filter(a=0)["ward"].n_unique())
+    assert not any(part in even.sections["Summary"] for part in ("do not fit the planned", "differ in how often y"))

@@ -49,7 +49,7 @@ def test_a_files_event_is_named_and_counted_in_the_blocks_analysed(blockfx, undr
     page = Page(blockfx(f"report - {flags} --clusters ward -o -", stdin=text).stdout)
     check_events(page, rows.drop_nulls("cured").filter(pl.col("site") != 2))
     assert "where cured is ill" in page.sections["Design"]
-    assert "where cured is ill" in undrawn[0].to_json()
+    assert "where cured is ill" in undrawn[0]().to_json()
     assert "There is no table of hazard ratios" in page.text
 
 

@@ -11,6 +11,7 @@ from polars_blockfx.analysis.options import Options
 from polars_blockfx.base.errors import counted, listed
 from polars_blockfx.inference.contrasts import term_levels
 from polars_blockfx.report import display
+from polars_blockfx.report.design_sheets import shares_sheet
 from polars_blockfx.report.page.blocks import Block, Heading, Points, Text
 from polars_blockfx.report.page.content import Content, Outcome
 from polars_blockfx.report.summary import adjusted_for
@@ -23,8 +24,26 @@ def section(content: Content) -> Iterator[Block]:
     for outcome in content.outcomes:
         yield Text(_basis(content, outcome))
         yield Points(list(_findings(content, outcome)))
-    cautions = dict.fromkeys([*content.warnings, *content.cautions])
+    cautions = dict.fromkeys([*_counts_in_doubt(content), *content.warnings, *content.cautions])
     yield Points([("", text) for text in cautions], "warnings", "Read these results with the following in mind")
+
+
+def _counts_in_doubt(content: Content) -> Iterator[str]:
+    if content.shares is not None:
+        yield from shares_sheet(content.shares).notes
+    for outcome in content.outcomes:
+        if (test := missing_test(outcome)) is not None and test[1] < 1 - content.options.confidence:
+            yield (
+                f"The arms differ in how often {outcome.name} is missing ({p_is(test[1])}), so leaving those rows out "
+                "may bias its effects."
+            )
+
+
+def missing_test(outcome: Outcome) -> tuple[str, float] | None:
+    """In words, and its p-value."""
+    if outcome.missing is None or (joint := outcome.missing.row(-1, named=True))["p_value"] is None:
+        return None
+    return f"chi-squared = {joint['statistic']:.2f} on {joint['df']} df, {p_is(joint['p_value'])}", joint["p_value"]
 
 
 def _basis(content: Content, outcome: Outcome) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import polars as pl
 
@@ -9,6 +10,7 @@ from polars_blockfx.base.errors import counted
 from polars_blockfx.report import display
 from polars_blockfx.report.charts.balance import plot_balance
 from polars_blockfx.report.charts.forest import plot_effects
+from polars_blockfx.report.charts.regions import ellipses
 from polars_blockfx.report.display import Sheet
 from polars_blockfx.report.page.answer import intervals
 from polars_blockfx.report.page.blocks import Block, Figure, Heading, Text
@@ -41,14 +43,17 @@ def _other_methods(content: Content, outcome: Outcome, which: str) -> Iterator[B
         yield effect_sheet(outcome, comparison, content.options, "Effects by each method", [note, *outcome.doubts])
         if comparison.height <= MOST_PLOTTED:
             caption = f"Each method's estimate, with its {intervals(content.options)}."
-            yield Figure(plot_effects(outcome.shown(comparison)), caption)
+            yield Figure(partial(plot_effects, outcome.shown(comparison)), caption)
     if outcome.regions is not None:
         yield Heading(f"The first two effects together{which}", 3)
         caption = (
             "An ellipse holds the pairs of effects that agree with the data. If it leaves out the point where the "
             "dashed lines cross, the two are not both zero at that level; a smaller ellipse is more precise."
         )
-        yield Figure(outcome.regions, caption + " The axes are proportions, not percentages." * outcome.in_percent)
+        yield Figure(
+            partial(ellipses, outcome.regions),
+            caption + " The axes are proportions, not percentages." * outcome.in_percent,
+        )
 
 
 def _balance(outcome: Outcome, which: str) -> Iterator[Block]:
@@ -58,17 +63,18 @@ def _balance(outcome: Outcome, which: str) -> Iterator[Block]:
         yield Text(f"Joint test of balance among the units analysed{which}: {sheet.facts[0][1]}.")
         if outcome.balance["standardized"].count():
             caption = "Each factor's apparent effect on each covariate, which randomization leaves to chance."
-            yield Figure(plot_balance(outcome.balance), caption)
+            yield Figure(partial(plot_balance, outcome.balance), caption)
         if len(sheet.rows) <= MOST_IMBALANCES:
             yield replace(sheet, title="Imbalance of each covariate", facts=())
     if outcome.cells is not None:
         yield Heading(f"Blocks and arms{which}", 3)
-        yield _cell_sheet(outcome.cells, "cluster" if outcome.layout.table.spec.clusters else "unit")
+        yield _cell_sheet(outcome.cells, bool(outcome.layout.table.spec.clusters))
 
 
-def _cell_sheet(cells: pl.DataFrame, noun: str) -> Sheet:
+def _cell_sheet(cells: pl.DataFrame, clusters: bool) -> Sheet:
     """No rows where they would all say the same, or be too many to read."""
-    sizes, missing = cells[:, -3], cells[:, -1]
+    labels, noun = cells.width - 3 - clusters, "row" if clusters else "unit"
+    sizes, shares, missing = cells.get_columns()[labels : labels + 3]
     if cells.height > MOST_CELLS or (sizes.n_unique() == 1 and not missing.sum()):
         least, most = int(sizes.sort()[0]), int(sizes.sort()[-1])
         size = counted(most, noun) if least == most else f"{least:,} to {counted(most, noun)}"
@@ -76,6 +82,9 @@ def _cell_sheet(cells: pl.DataFrame, noun: str) -> Sheet:
             "", [], [], 0, notes=[f"The {cells.height:,} combinations of a block and an arm have {size} each."]
         )
     sheet = display.plain_sheet(cells)
-    headers = [*sheet.headers[:-3], f"{noun}s", "share of block", "missing outcomes"]
-    rows = [[*row[:-2], f"{float(row[-2]):.1%}", row[-1]] for row in sheet.rows]
-    return replace(sheet, headers=headers, rows=rows, labels=len(headers) - 3)
+    own = [f"{noun}s", "share of block" + "'s clusters" * clusters, "missing outcomes", *["clusters"] * clusters]
+    rows = [
+        [*row[: labels + 1], display.NOTHING if share is None else f"{share:.1%}", *row[labels + 2 :]]
+        for row, share in zip(sheet.rows, shares, strict=True)
+    ]
+    return replace(sheet, headers=[*sheet.headers[:labels], *own], rows=rows, labels=labels)

@@ -1,6 +1,6 @@
 """The pieces that sections are made of. All their text is plain, and the template escapes it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -38,7 +38,7 @@ class Facts:
 
 @dataclass(frozen=True)
 class Figure:
-    chart: "Chart"
+    draw: Callable[[], "Chart"]
     caption: str
 
 

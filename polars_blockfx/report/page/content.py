@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import polars as pl
 
@@ -14,13 +13,11 @@ from polars_blockfx.analysis.curves import Curves
 from polars_blockfx.analysis.description import Arms, Flow, Spread
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
+from polars_blockfx.analysis.region import Region
 from polars_blockfx.analysis.results import AnyResult
 from polars_blockfx.base.arrays import BoolArray, IntArray
 from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.report.display import scale_of
-
-if TYPE_CHECKING:
-    from polars_blockfx.report.charts.parts import Chart
 
 
 @dataclass
@@ -39,12 +36,13 @@ class Outcome:
     curves: Curves | None = None
     hazards: pl.DataFrame | None = None
     compliers: pl.DataFrame | None = None
+    missing: pl.DataFrame | None = None  # the effects on lacking it
     joint: pl.DataFrame | None = None
     anova: pl.DataFrame | None = None
     simple: pl.DataFrame | None = None
     comparison: pl.DataFrame | None = None
     doubts: Sequence[str] = ()  # of the other methods in that
-    regions: "Chart | None" = None
+    regions: dict[str, Region] | None = None  # by method
     balance: pl.DataFrame | None = None
     cells: pl.DataFrame | None = None
 
@@ -104,6 +102,7 @@ class Content:
     read: IntArray | int | None = None
     stored: bool = False
     uptake: dict[str, str] = field(default_factory=dict)
+    shares: pl.DataFrame | None = None
     baseline: Baseline | None = None
     subgroups: Subgroups | None = None
     absent: list[str] = field(default_factory=list)

@@ -1,6 +1,7 @@
 """The page itself: tables and inline SVG in one file, with no script and nothing to fetch."""
 
 import re
+from collections.abc import Callable
 from importlib import resources
 from typing import TYPE_CHECKING
 
@@ -21,16 +22,16 @@ def render(content: Content) -> str:
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["table"] = lambda sheet: Markup(markup.html_table(sheet))
-    environment.filters["svg"] = lambda chart: Markup(_svg(chart))
+    environment.filters["svg"] = lambda draw: Markup(_svg(draw))
     environment.filters["kind"] = lambda block: type(block).__name__
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     sections = (answer, participants, results, subgroups, methods, appendix)
     return template.render(title=content.title, blocks=[block for each in sections for block in each.section(content)])
 
 
-def _svg(chart: "Chart") -> str:
+def _svg(draw: Callable[[], "Chart"]) -> str:
     import vl_convert
 
-    svg = vl_convert.vegalite_to_svg(chart.to_dict())
+    svg = vl_convert.vegalite_to_svg(draw().to_dict())
     width = re.search(r' width="([\d.]+)"', svg)
     return f'<div style="min-width: {SMALLEST * float(width[1] if width else 0):.0f}px">{svg}</div>'

@@ -11,7 +11,9 @@ from polars_blockfx.analysis.results import Result
 from polars_blockfx.base.arrays import IntArray
 from polars_blockfx.base.errors import counted, listed
 from polars_blockfx.report import display
+from polars_blockfx.report.design_sheets import shares_sheet
 from polars_blockfx.report.display import NOTHING, Sheet
+from polars_blockfx.report.page.answer import missing_test
 from polars_blockfx.report.page.blocks import Block, Facts, Heading, Text
 from polars_blockfx.report.page.content import Baseline, Content, Outcome
 from polars_blockfx.report.summary import design_facts
@@ -37,6 +39,11 @@ def section(content: Content) -> Iterator[Block]:
     if all(sheet.rows == sheets[0].rows for sheet in sheets):
         sheets = [_flow(content, first, "Units by arm")]
     yield from sheets
+    for each in content.outcomes:
+        if (test := missing_test(each)) is not None:
+            yield Text(f"Test that {each.name} is missing equally often in all arms: {test[0]}.")
+    if content.shares is not None:
+        yield shares_sheet(content.shares)
     if content.spec.covariates:
         yield Heading("Baseline characteristics")
         if content.baseline is None:

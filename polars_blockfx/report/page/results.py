@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -33,7 +34,7 @@ def section(content: Content) -> Iterator[Block]:
         yield _arm_sheet(content, outcome)
         if outcome.curves is not None:
             caption = "Each arm's curve, weighted as the effects weight the blocks and not adjusted for covariates."
-            yield Figure(kaplan_meier(outcome.curves), caption)
+            yield Figure(partial(kaplan_meier, outcome.curves), caption)
         else:
             yield from _arm_chart(outcome, content.options)
         yield from _effects(content, outcome)
@@ -83,13 +84,13 @@ def _effects(content: Content, outcome: Outcome) -> Iterator[Block]:
         yield Text(f"Joint test that all these effects are zero: {test} degrees of freedom, {p_is(row['p_value'])}.")
     estimated = shown["estimate"].count()
     if 1 < estimated <= MOST_PLOTTED:
-        yield Figure(plot_effects(shown), f"Each effect, with its {intervals(options)}.")
+        yield Figure(partial(plot_effects, shown), f"Each effect, with its {intervals(options)}.")
     little_else = isinstance(outcome.result, ModelResult) or not shown["std_error"].count()
     if max(factorial.shape) == 2 and estimated >= (FEWEST_TERMS if little_else else ENOUGH_TERMS):
         caption = (
             "Half-normal plot. Effects that are only noise lie near a line through zero; real ones stand above it."
         )
-        yield Figure(half_normal(shown), caption)
+        yield Figure(partial(half_normal, shown), caption)
 
 
 def _arm_sheet(content: Content, outcome: Outcome) -> Sheet:
@@ -154,6 +155,6 @@ def _arm_chart(outcome: Outcome, options: Options) -> Iterator[Block]:
     own = outcome.shown(outcome.means).get_columns()
     # The chart knows its own columns by position, so a factor may have the name of one.
     means = frame_of(factorial.columns(np.arange(factorial.arms)), {column.name: column for column in own})
-    chart = interaction(means, len(factorial.factors), outcome.name + " (%)" * outcome.in_percent)
+    chart = partial(interaction, means, len(factorial.factors), outcome.name + " (%)" * outcome.in_percent)
     caption = f"The adjusted figures, with {display.percent(options.confidence)} intervals."
     yield Figure(chart, caption + " Lines that are not parallel suggest an interaction." * (len(factorial.factors) > 1))

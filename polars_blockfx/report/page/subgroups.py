@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import polars as pl
 
@@ -39,7 +40,7 @@ def section(content: Content) -> Iterator[Block]:
             drawn = (outcome.shown(each).filter(_among(terms.head(MOST_PANELS))) for each in (table, outcome.effects))
             caption = f"Each group's effect, with its {intervals(content.options)}."
             caption += f" The first {MOST_PANELS} terms are drawn." * (terms.len() > MOST_PANELS)
-            yield Figure(subgroup_forest(*drawn), caption)
+            yield Figure(partial(subgroup_forest, *drawn), caption)
         yield _sheet(content, outcome, table)
 
 
