@@ -1,0 +1,152 @@
+"""Every pair of roles and options is right, or refused by name, and neither of the two is ignored.
+
+Every pair is tried on Polars. The other routes each see a share of them; set BLOCKFX_ALL_PAIRS=1 for them all.
+"""
+
+import os
+import re
+from typing import get_args
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import polars_blockfx as bfx
+from polars_blockfx.aggregation.outcomes import Derived
+from polars_blockfx.aggregation.spec import ROLE_NAMES
+from polars_blockfx.analysis.options import Options
+from polars_blockfx.base.declared import declarations
+from tests.pair_routes import DOORS, ROUTES, adjusted, effects
+from tests.pairs import CHANGES, PAIRS, call
+from tests.support import assert_same
+
+METHODS = [name for name, change in CHANGES.items() if "method" in change.given]
+LEAST_SQUARES, SURVIVALS = ["ols", "pooled"], ["Survival", "risk"]
+
+
+def crossed(*groups):
+    return {(one, other) for ones, others in groups for one in ones for other in others}
+
+
+REFUSED = crossed(
+    (LEAST_SQUARES, ["Ratio", *SURVIVALS, "drop"]),
+    (["pooled"], [*METHODS[:-1], "weights", "clusters", "split plot", "average"]),
+    (["average"], ["Ratio"]),
+    (["sequential"], SURVIVALS),
+)
+# With the second, the first rightly changes nothing.
+IDENTITIES = crossed(
+    (METHODS[:-1], ["no covariates"]),
+    (["no covariates", "categories", "gaps"], ["unadj"]),
+    (["drop", "adj"], ["no blocks"]),  # In one block adj is inter, and "auto" picks that.
+    # The residuals of least squares already hold the effects' variation among blocks and with covariates.
+    (["population"], LEAST_SQUARES),
+)
+SOUND = [pair for pair in PAIRS if not {pair, pair[::-1]} & REFUSED]
+ANSWERS = {}
+
+
+def share(cases, one_in):
+    """A prime `one_in` moves on through the second of each pair."""
+    return cases if os.environ.get("BLOCKFX_ALL_PAIRS") else cases[::one_in]
+
+
+def named(value):
+    return " + ".join(value) if isinstance(value, tuple) else getattr(value, "__name__", value)
+
+
+def answer(*names, leaving=None):
+    rows, given = call(*names, leaving=leaving)
+    if (key := (rows.height, rows["y"].null_count(), repr(sorted(given.items())))) not in ANSWERS:
+        ANSWERS[key] = effects(rows, given)
+    return ANSWERS[key]
+
+
+def numbers(table):
+    return table.drop("outcome", "method", "contrast", "region", "n_clusters", strict=False)
+
+
+def differ(one, other):
+    if one.shape != other.shape:
+        return True
+    columns = [name for name, dtype in one.schema.items() if dtype.is_float()]
+    return not np.allclose(one[columns].to_numpy(), other[columns].to_numpy(), rtol=1e-7, atol=0)
+
+
+def test_the_table_has_every_role_option_and_choice():
+    given = [change.given for change in CHANGES.values()]
+    # `methods` is the `method` of compare, which is one of the doors.
+    assert {name for each in given for name in each} == {*ROLE_NAMES, *declarations(Options), "outcome"} - {
+        "outcomes",
+        "methods",
+    }
+    for name, declared in declarations(Options).items():
+        assert set(declared.choices) <= {declared.default, *(each.get(name) for each in given if declared.choices)}
+    assert {type(outcome) for each in given for outcome in each.get("outcome", ())} == {str, *get_args(Derived)}
+
+
+@pytest.mark.parametrize("pair", [pair for pair in PAIRS if pair not in SOUND], ids=named)
+def test_an_unsound_pair_is_refused_by_name(pair):
+    rows, given = call(*pair)
+    with pytest.raises(bfx.BlockfxError) as refusal:
+        effects(rows, given)
+    words = {*given, *(type(outcome).__name__ for outcome in given["outcome"])}
+    assert len(words & set(re.findall(r"\w+", str(refusal.value).split(". ")[0]))) >= 2
+
+
+@pytest.mark.parametrize("pair", SOUND, ids=named)
+def test_neither_of_a_pair_is_ignored_and_the_intervals_are_as_asked(pair):
+    table, (_, given) = answer(*pair), call(*pair)
+    check_decisions(table, given)
+    for name, other in (pair, pair[::-1]):
+        try:
+            without = answer(*pair, leaving=name)
+        except bfx.BlockfxError:
+            assert name == "drop"
+            continue
+        needed = CHANGES[name].given.items() <= (CHANGES[other].needs or {}).items() and CHANGES[name].given
+        chosen_anyway = name in METHODS and set(without["method"]) == {name}
+        assert differ(table, without) != bool(needed or chosen_anyway or (name, other) in IDENTITIES), name
+
+
+def check_decisions(table, given):
+    """From the estimate, its error and its degrees of freedom. Monitoring and joint coverage only widen."""
+    estimate, error, df, low, high, p = table["estimate", "std_error", "df", "conf_low", "conf_high", "p_value"]
+    estimate, error, df, low, high, p = (each.to_numpy() for each in (estimate, error, df, low, high, p))
+    side = {"greater": 1, "less": -1}.get(given.get("alternative"), 0)
+    statistic, sides = (estimate - given.get("null", 0)) / error, 2 - abs(side)
+    assert (error > 0).all() and np.isinf(df).all() != given.get("small_sample", True)
+    np.testing.assert_allclose(table["statistic"], statistic)
+    assert np.isinf(high).all() == (side == 1) and np.isinf(low).all() == (side == -1)
+    reach = np.minimum(estimate - low, high - estimate) / error
+    critical = stats.t.isf((1 - given.get("confidence", 0.95)) / sides, df)
+    plain = sides * stats.t.sf(side * statistic if side else abs(statistic), df)
+    if given.keys() & {"sequential", "simultaneous"}:
+        assert (reach > critical).all()
+    else:
+        np.testing.assert_allclose(reach, critical)
+    assert (p >= plain).all() if "sequential" in given else np.allclose(p, plain, atol=0)
+    if "p_adjust" in given:
+        whole = "p_adjust_over" in given
+        for family in [table] if whole else table.partition_by("outcome", *["region"] * ("by" in given)):
+            np.testing.assert_allclose(family["p_adjusted"], adjusted(family["p_value"].to_numpy(), given["p_adjust"]))
+
+
+@pytest.mark.parametrize(
+    ("pair", "name"), share([(pair, name) for pair in SOUND for name in pair if name in ROUTES], 5), ids=named
+)
+def test_a_pair_gives_the_answer_of_a_call_without_one_of_them(pair, name):
+    assert_same(*map(numbers, ROUTES[name](*call(*pair), answer(*pair))), 1e-7)
+
+
+@pytest.mark.parametrize(("pair", "door"), share([(pair, door) for pair in SOUND for door in DOORS], 97), ids=named)
+def test_a_pair_gives_one_answer_through_every_door(pair, door, tmp_path):
+    if (table := door(*call(*pair), tmp_path)) is not None:
+        lacking = {"in_sql": ["n_clusters"], "through_a_fit": ["reason"]}.get(door.__name__, [])
+        assert_same(table, answer(*pair).drop(lacking, strict=False), 1e-7)
+
+
+@pytest.mark.parametrize("pair", [("Survival", "split plot"), ("Ratio", "frequency"), ("weights", "ols")], ids=named)
+def test_a_pair_gives_the_same_answer_on_spark(pair, spark):
+    rows, given = call(*pair)
+    assert_same(effects(spark.createDataFrame(rows.to_arrow()), given), answer(*pair), 1e-7)
