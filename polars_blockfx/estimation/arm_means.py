@@ -114,6 +114,8 @@ def arm_means(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment, setting
             known.append(lacking)
         if (sizes := cells.sizes) is not None:
             own, dof = own * sizes.inflation, dof * sizes.dof_share
+            # Slopes fit the largest units best, and theirs are the residuals that make most of the variance.
+            own *= 1 + (sizes.concentration - 1) * (_spent(adjustment) / cells.count.sum(axis=2))[..., None]
             between = between * np.sqrt(sizes.inflation[..., :1])
             between_dof = np.maximum(between_dof * sizes.dof_share.mean(axis=(1, 2)), np.minimum(between_dof, 1))
 
@@ -140,8 +142,13 @@ def arm_means(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment, setting
     )
 
 
+def _spent(adjustment: Adjustment) -> FloatArray | float:
+    """The degrees of freedom that each arm spends on slopes, shape (B, Q)."""
+    return adjustment.leverage.sum(axis=2) if isinstance(adjustment.leverage, np.ndarray) else 0.0
+
+
 def _starved(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment) -> BoolArray:
-    spent = adjustment.leverage.sum(axis=2) if isinstance(adjustment.leverage, np.ndarray) else 0.0
+    spent = _spent(adjustment)
     left = cells.arm_dof - spent
     # Satterthwaite's degrees of freedom are too many just when such an arm's variance happens to be small.
     outweighed = (left < 2 * FEW_DOF) & (left.max(axis=1, keepdims=True) > 8 * FEW_DOF)

@@ -18,6 +18,7 @@ class Sizes:
     dof_share: FloatArray  # (B, 1, M), and on its degrees of freedom
     effective: FloatArray  # (B, Q), about how many of the arm's units carry its variance
     dominated: BoolArray  # (B, Q), whether that is too few, and for their being unequal
+    concentration: FloatArray  # (B, Q, 1), how many times more of the variance a slope absorbs than with equal units
     empty: BoolArray  # (B, Q), the arms whose denominator is not positive
     within: BoolArray  # (B,), whether each cell has a ratio of its own, and not each arm
     index: FloatArray  # (B,), the bias index that decided it

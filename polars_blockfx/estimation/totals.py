@@ -42,7 +42,8 @@ def linearise(totals: Totals) -> Cells:
     top, bottom = totals.mean[:, :, tops], totals.mean[:, :, bottoms]
 
     units = Cells(totals.count, *_of_size(totals, width + 1))
-    index = bias_index(units, _variation(units))
+    variation = _variation(units)
+    index = bias_index(units, variation)
     own = ~totals.is_ratio & (index <= MAX_INDEX) & (units.smallest > 1) & (bottom > 0).all(axis=(1, 2, 3))
     within = own[:, None, None, None]
 
@@ -72,9 +73,13 @@ def linearise(totals: Totals) -> Cells:
         swapped = _mixed(totals.products, np.where(outcome[:, 0], bottoms, tops), bottoms, shift * ~outcome, scale)
         denominators = Cells(count, by_arm(np.where(outcome, bottom * scale, mean)), by_arm(swapped[:, :, each]))
     mass = np.where(own[:, None, None], count * size, count)
+    unequal, concentration = _sizes(count, mass, own, size * scaled, squares * scaled**2, ddd * scaled**3)
+    # Slopes follow the units' sizes, not a Ratio's denominators. Their cubes are not kept, so take them as lognormal.
+    most = np.where(totals.is_ratio, (1 + variation**2) ** 3, np.inf)[:, None, None]
     sizes = Sizes(
         mass,
-        *_sizes(count, mass, own, size * scaled, squares * scaled**2, ddd * scaled**3),
+        *unequal,
+        np.minimum(concentration, most),
         empty=by_arm(overall)[:, :, 0, 0] <= 0,
         within=own,
         index=index,
@@ -121,12 +126,13 @@ def _mixed(products: FloatArray, tops: IntArray, bottoms: IntArray, shift: Float
 
 def _sizes(
     count: FloatArray, mass: FloatArray, own: BoolArray, mean: FloatArray, squares: FloatArray, cubes: FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray, BoolArray]:
+) -> tuple[tuple[FloatArray, FloatArray, FloatArray, BoolArray], FloatArray]:
     """The fields of `Sizes` that follow `mass`, from the centred moments of the denominators over their mean.
 
     A unit with the weight h in its ratio pulls the ratio towards itself. If units' errors are in proportion to their
     sizes, the squared residuals keep 1 - 2 sum(h^3) / sum(h^2) + sum(h^2) of the variance, much as CR2 has it, and
-    the units count as sum(h^2) / sum(h^3) equal ones.
+    the units count as sum(h^2) / sum(h^3) equal ones. A slope absorbs sum(h^4) / sum(h^2)^2 of the variance, and
+    the moments give a lower bound for that, sum(h^3)^2 / sum(h^2)^3.
     """
     second, third = squares + count * mean**2, cubes + 3 * mean * squares + count * mean**3
     weight = mass.sum(axis=1, keepdims=True) / mass.sum(axis=(1, 2), keepdims=True) / count
@@ -139,6 +145,8 @@ def _sizes(
     dof_share = np.clip(ratio(units - 1, even - 1, otherwise=1.0), 1e-9, 1).min(axis=1, keepdims=True)
 
     h2, h3 = (each[..., 0] for each in in_arm)
-    (units, even), (carrying, _) = np.abs(ratio(h2, h3)), ratio(h2**3, h3**2)
+    (units, even), (carrying, even_carrying) = np.abs(ratio(h2, h3)), ratio(h2**3, h3**2)
     dominated = ((units < FEW_UNITS) & (units < 0.75 * even)) | (carrying < np.minimum(even / 10, 10))
-    return np.maximum(ratio(even_kept, kept * (kept > 1e-9)), 1), dof_share, np.minimum(units, carrying), dominated
+    inflation = np.maximum(ratio(even_kept, kept * (kept > 1e-9)), 1)
+    concentration = np.maximum(ratio(even_carrying, carrying), 1)[..., None]
+    return (inflation, dof_share, np.minimum(units, carrying), dominated), concentration

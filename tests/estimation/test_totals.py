@@ -330,3 +330,20 @@ def test_the_command_takes_the_roles(blockfx):
     flags = "--outcome y,x --per y=d --factors a --blocks block --clusters school --weights w --format csv"
     table = pl.read_csv(blockfx(f"effects t.csv {flags}").stdout_bytes)
     assert_same(table, bfx.effects(FRAME, [bfx.Ratio("y", "d"), "x"], **BLOCKED, clusters="school", weights="w"))
+
+
+@pytest.mark.parametrize("method", ["adj", "cond2", "shrink"])
+def test_slopes_that_fit_the_heaviest_rows_do_not_shorten_the_interval(method):
+    """Allowing only for equal units' leverage, the errors were 0.8 to 0.87 of the estimates' spread."""
+    random, draws, count = np.random.default_rng(1), 400, 160
+    x = random.normal(size=(count, 8))
+    units = pl.DataFrame(x).with_columns(
+        block=np.arange(count) // 40, w=random.lognormal(0, 0.8, count), y=x[:, 0] + random.normal(size=count)
+    )
+    rows = pl.concat([units] * draws).with_columns(
+        draw=pl.int_range(pl.len()) // count, a=random.random((4 * draws, 40)).argsort(axis=1).ravel() % 2
+    )
+    roles = {"factors": "a", "blocks": "block", "covariates": units.columns[:8], "weights": "w", "by": "draw"}
+    table = bfx.effects(rows, "y", **roles, method=method)
+    assert 0.92 < np.sqrt((table["std_error"] ** 2).mean()) / table["estimate"].std() < 1.15
+    assert (table["p_value"] > 0.05).mean() > 0.925
