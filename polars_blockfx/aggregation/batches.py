@@ -1,4 +1,11 @@
-"""The path for wide data: the engine streams batches, and each cell's part of a batch is one BLAS product."""
+"""The path for cells of many rows: the engine streams batches, and threads sort each by cell and multiply it by BLAS."""
+
+import threading
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -6,66 +13,232 @@ import polars as pl
 from polars_blockfx.aggregation.engines.engine import FREQUENCY, Engine
 from polars_blockfx.aggregation.plan import Monomial, Plan
 from polars_blockfx.aggregation.units import Units
+from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import FloatArray, IntArray
-from polars_blockfx.base.labels import number_rows, one_row_each
+from polars_blockfx.base.labels import few_values, number_rows, one_row_each
 
-BATCH_VALUES = 4_000_000
+# A batch's column should stay in the processor's cache while it is sorted.
+BATCH_ROWS = 2**17
+BATCH_VALUES = 6_000_000
+# BLAS has a fast route, on one thread, for a product of at most this many multiplications.
+SMALL_PRODUCT = 1_000_000
 
 
 def is_faster(engine: Engine, plan: Plan) -> bool:
-    """Whether a cell's share of a batch is enough work to pay for a call."""
+    """Whether a cell's share of a batch is enough work to pay for sorting it."""
     if plan.size is None or engine.call_cost is None:
         return False
     cells, rows = plan.size
     # However thin the cells, a group-by of thousands of expressions is slower still.
-    return max(min(rows, _batch_rows(plan)) / max(cells, 1), 1) * len(plan.monomials) >= engine.call_cost
+    work = max(min(rows, _batch_rows(len(plan.terms))) / max(cells, 1), 1) * len(plan.monomials)
+    return work >= engine.call_cost and len(plan.monomials) >= getattr(engine, "fewest_products", 0)
 
 
-def _batch_rows(plan: Plan) -> int:
-    return max(BATCH_VALUES // len(plan.terms), 1)
+def _batch_rows(columns: int) -> int:
+    return min(BATCH_ROWS, max(BATCH_VALUES // columns, 1))
+
+
+@dataclass(frozen=True)
+class Part:
+    """The sums of some rows."""
+
+    keys: pl.DataFrame
+    sums: FloatArray  # (cells, the layout's `sums`)
+    peaks: FloatArray  # (cells, the units' peaks)
 
 
 def sums(engine: Engine, plan: Plan, units: Units, keys: list[str]) -> tuple[pl.DataFrame, dict[Monomial, FloatArray]]:
     """Each cell's keys and tallies, and its sums."""
-    # A cube is the product of a term and a column that holds a product already.
-    factors = [
-        (),
-        *((index,) for index in range(len(plan.terms))),
-        *{each[:2] for each in plan.monomials if len(each) == 3},
-    ]
-    tallies = [pl.col(units.added).sum(), pl.col(units.peaks).max()]
-    seen = engine.fetch(engine.head(units.frame, 0)).select(*keys, *units.added, *units.peaks)
-    totals = np.zeros((0, len(factors), len(factors)))
-    for batch in engine.batches(units.frame, _batch_rows(plan)):
-        known, both = seen.height, pl.concat([seen, batch.select(seen.columns)], how="vertical_relaxed")
-        cell = number_rows(both.select(keys).iter_columns(), np.zeros(both.height, dtype=np.int64))
-        seen = both[one_row_each(cell)]
-        if seen.width > len(keys):
-            seen = seen.with_columns(both.group_by(pl.Series("cell", cell)).agg(tallies).sort("cell").drop("cell"))
-        if seen.height > known:
-            grown = np.zeros((seen.height, *totals.shape[1:]))
-            grown[cell[:known]] = totals
-            totals = grown
-        _add_products(totals, cell[known:], batch, factors, units.frequency)
-    place = {factor: index for index, factor in enumerate(factors)}
-    return seen, {each: totals[:, place[each[:-1]], place[each[-1:]]] for each in [(), *plan.monomials]}
+    layout = _Layout(plan, units, keys)
+    frame = engine.select(units.frame, layout.fetched, {})
+    empty = engine.fetch(engine.head(frame, 0)).select(keys)
+    parts = [Part(empty, np.zeros((0, len(layout.sums))), np.zeros((0, len(units.peaks))))]
+    for part in _in_threads(layout, engine.batches(frame, _batch_rows(len(layout.fetched)))):
+        if part.keys.height == parts[0].keys.height and part.keys.equals(parts[0].keys):
+            np.add(parts[0].sums, part.sums, out=parts[0].sums)
+            np.maximum(parts[0].peaks, part.peaks, out=parts[0].peaks)
+            continue
+        parts.append(part)
+        if sum(each.keys.height for each in parts[1:]) > parts[0].keys.height:
+            parts = [_merged(parts)]
+            limits.check_moment_size(parts[0].keys.height * len(plan.outcomes), plan.width)
+    total = _merged(parts)
+    columns = dict(zip(layout.sums, np.ascontiguousarray(total.sums.T), strict=True))
+    tallies = [pl.Series(name, columns[name]) for name in units.added]
+    tallies += [pl.Series(name, values) for name, values in zip(units.peaks, total.peaks.T, strict=True)]
+    return total.keys.hstack(tallies), {each: columns[each] for each in [(), *plan.monomials]}
 
 
-def _add_products(
-    totals: FloatArray, cell: IntArray, batch: pl.DataFrame, factors: list[Monomial], frequency: bool
-) -> None:
-    # numpy sorts 16-bit integers by radix.
-    order = np.argsort(cell.astype(np.min_scalar_type(len(totals))), kind="stable")
-    counts = np.bincount(cell)
-    ends = np.cumsum(counts)
-    terms = np.empty((len(factors), order.size))
-    with np.errstate(invalid="ignore", over="ignore"):  # NaN and infinity are reported from the sums.
-        for out, factor in zip(terms, factors, strict=True):
-            if len(factor) == 1:
-                batch[f"z{factor[0]}"].to_numpy().take(order, out=out, mode="clip")
-            else:
-                out[:] = terms[factor[0] + 1] * terms[factor[1] + 1] if factor else 1
-        weighted = terms * batch[FREQUENCY].to_numpy()[order] if frequency else terms
-        for index in np.flatnonzero(counts).tolist():
-            part = slice(ends[index] - counts[index], ends[index])
-            totals[index] += weighted[:, part] @ terms[:, part].T
+def _in_threads(layout: "_Layout", batches: Iterator[pl.DataFrame]) -> Iterator[Part]:
+    workers = pl.thread_pool_size() if layout.longest_run < BATCH_ROWS else 1
+    with ThreadPoolExecutor(min(workers, 8)) as threads:
+        waiting: deque[Future[Part]] = deque()
+        for batch in batches:
+            if batch.height:
+                waiting.append(threads.submit(layout.add_up, batch))
+            if len(waiting) > min(workers, 8):
+                yield waiting.popleft().result()
+        yield from (each.result() for each in waiting)
+
+
+def _merged(parts: list[Part]) -> Part:
+    if len(parts) == 1:
+        return parts[0]
+    keys = pl.concat([part.keys for part in parts], how="vertical_relaxed")
+    cell = number_rows(keys.iter_columns(), np.zeros(keys.height, dtype=np.int64))
+    first = one_row_each(cell)
+    sums, peaks = (
+        np.zeros((first.size, parts[0].sums.shape[1])),
+        np.full((first.size, parts[0].peaks.shape[1]), -np.inf),
+    )
+    with np.errstate(invalid="ignore", over="ignore"):
+        for part, own in zip(parts, np.split(cell, np.cumsum([part.keys.height for part in parts[:-1]])), strict=True):
+            sums[own] += part.sums
+            peaks[own] = np.maximum(peaks[own], part.peaks)
+    return Part(keys[first], sums, peaks)
+
+
+class _Layout:
+    """What is multiplied how.
+
+    The covariates and a row of ones are multiplied by every term as matrices, and the outcomes' own products one by
+    one. A text covariate's indicators are not made: its rows are counted by level.
+    """
+
+    def __init__(self, plan: Plan, units: Units, keys: list[str]) -> None:
+        self._units, self._keys, self._scratch = units, keys, threading.local()
+        self._texts = {text: [at for at, term in enumerate(plan.terms) if term.source == text] for text in units.texts}
+        self._levels = {text: [plan.terms[at].level for at in own] for text, own in self._texts.items()}
+        coded = {at for own in self._texts.values() for at in own}
+        dense = [at for at in range(len(plan.terms)) if at not in coded and plan.reduced(at)]
+        shared = [at for at in dense if plan.terms[at].source in plan.inputs.covariates]
+        self._dense, self._left = shared + [at for at in dense if at not in shared], len(shared) + 1
+        row = {at: index for index, at in enumerate(self._dense, 1)}
+        # Each product as rows of the matrix, whose first is the ones.
+        plain = {
+            each: sorted([*[0] * (len(each) == 1), *map(row.__getitem__, each)])
+            for each in plan.monomials
+            if coded.isdisjoint(each)
+        }
+        self._in_matrix = {
+            each: rows[0] * (len(row) + 1) + rows[1]
+            for each, rows in plain.items()
+            if len(rows) == 2 and rows[0] < self._left
+        }
+        self._alone = {each: rows for each, rows in plain.items() if each not in self._in_matrix}
+        self._wanted = np.fromiter(self._in_matrix.values(), np.int64)
+        tallies = [*units.added, *units.peaks, *[FREQUENCY] * units.frequency]
+        self.fetched = [*keys, *(f"z{at}" for at in self._dense), *self._texts, *tallies]
+
+    @cached_property
+    def sums(self) -> list[Monomial | str]:
+        """What each column of a part's sums is."""
+        found: list[Monomial | str] = [(), *self._units.added, *self._in_matrix, *self._alone]
+        for index, own in enumerate(self._texts.values()):
+            found += [tuple(sorted((at, *other))) for other in [(), *((each,) for each in self._dense)] for at in own]
+            found += [
+                tuple(sorted((at, other)))
+                for earlier in list(self._texts.values())[:index]
+                for other in earlier
+                for at in own
+            ]
+        return found
+
+    @cached_property
+    def longest_run(self) -> int:
+        """For very wide data the runs would be too short, and BLAS is left to use its own threads."""
+        longest = SMALL_PRODUCT // (self._left * (len(self._dense) + 1))
+        return min(longest, 512) if longest >= 64 else BATCH_ROWS
+
+    @np.errstate(invalid="ignore", over="ignore")  # NaN and infinity are reported from the sums.
+    def add_up(self, batch: pl.DataFrame) -> Part:
+        columns, units = batch.to_dict(), self._units
+        cell = number_rows((columns[key] for key in self._keys), np.zeros(batch.height, dtype=np.int64))
+        counts = np.bincount(cell)
+        # numpy sorts 16-bit integers by radix.
+        order, starts = (
+            np.argsort(cell.astype(np.min_scalar_type(counts.size)), kind="stable"),
+            np.cumsum(counts) - counts,
+        )
+        frequency = columns[FREQUENCY].to_numpy() if units.frequency else None
+        found = [
+            np.column_stack(
+                [
+                    counts if frequency is None else np.bincount(cell, frequency),
+                    *(np.bincount(cell, columns[name].to_numpy()) for name in units.added),
+                ]
+            )
+        ]
+        found += [
+            self._products(columns, order, starts, counts),
+            *self._by_level(columns, cell, counts.size, frequency),
+        ]
+        peaks = [np.maximum.reduceat(columns[name].to_numpy().take(order), starts) for name in units.peaks]
+        keys = pl.DataFrame([columns[key] for key in self._keys])[order[starts]]
+        return Part(keys, np.hstack(found), np.reshape(peaks, (len(peaks), counts.size)).T.copy())
+
+    def _products(
+        self, columns: dict[str, pl.Series], order: IntArray, starts: IntArray, counts: IntArray
+    ) -> FloatArray:
+        """Each cell's rows are padded with zeros to whole runs of one length, so that one call multiplies them all."""
+        lengths = np.unique(
+            np.minimum(-(-counts.max() // np.array([1, 2, 3, 4, 6, 9, 16, 32, 64, 256])), self.longest_run)
+        )
+        length = int(lengths[((-(-counts // lengths[:, None])).sum(axis=1) * (lengths + 24)).argmin()])
+        runs = -(-counts // length)
+        first, rows = np.cumsum(runs) - runs, order.size
+        source = np.full(runs.sum() * length, rows)
+        source[np.arange(rows) + np.repeat(first * length - starts, counts)] = order
+
+        # Fresh memory costs more than the arithmetic, and rows a power of two apart would evict each other from the cache.
+        z = self._buffer("z", (len(self._dense) + 1) * (source.size + 8)).reshape(-1, source.size + 8)[:, :-8]
+        near = self._buffer("near", rows + 1)
+        near[rows] = 0
+
+        def gather(name: str, out: FloatArray) -> FloatArray:
+            at = 0
+            for chunk in columns[name].get_chunks():
+                near[at : (at := at + chunk.len())] = chunk.to_numpy()
+            return near.take(source, out=out, mode="clip")
+
+        z[0] = 1
+        for out, term in zip(z[1:], self._dense, strict=True):
+            gather(f"z{term}", out)
+        z = z.reshape(len(z), -1, length)
+        weighted = z * gather(FREQUENCY, np.empty(source.size)).reshape(-1, length) if self._units.frequency else z
+        out = self._buffer("out", z.shape[1] * self._left * len(z)).reshape(-1, self._left, len(z))
+        np.matmul(weighted[: self._left].transpose(1, 0, 2), z.transpose(1, 2, 0), out=out)
+        alone = [
+            np.einsum(",".join(["rl"] * len(own)) + "->r", weighted[own[0]], *(z[at] for at in own[1:]))
+            for own in self._alone.values()
+        ]
+        found = np.hstack([out.reshape(len(out), -1).take(self._wanted, axis=1), np.transpose(alone)])
+        return found if len(found) == counts.size else np.add.reduceat(found, first)
+
+    def _by_level(
+        self, columns: dict[str, pl.Series], cell: IntArray, cells: int, frequency: FloatArray | None
+    ) -> Iterator[FloatArray]:
+        if not self._texts:
+            return
+        dense = [columns[f"z{at}"].to_numpy() for at in self._dense]
+        weights = [frequency, *(dense if frequency is None else (each * frequency for each in dense))]
+        earlier: list[tuple[IntArray, int]] = []
+        for source, levels in self._levels.items():
+            # Nulls follow the levels, and last comes a place, left unread, for any level that the survey did not see.
+            size, column = len(levels) + 2, columns[source]
+            rows, values = few_values(column) or (None, column)
+            known = pl.Enum([level for level in levels if level is not None])
+            code = values.cast(known, strict=False).to_physical().cast(pl.Int64).fill_null(size - 1).to_numpy()
+            code = np.where(values.is_null().to_numpy(), len(known.categories), code)
+            code = code if rows is None else code.take(rows)
+            place = cell * size + code
+            yield from (np.bincount(place, each, cells * size).reshape(cells, size)[:, :-2] for each in weights)
+            for other, width in earlier:
+                both = np.bincount((cell * width + other) * size + code, frequency, cells * width * size)
+                yield both.reshape(cells, width, size)[:, :-2, :-2].reshape(cells, -1)
+            earlier.append((code, size))
+
+    def _buffer(self, name: str, size: int) -> FloatArray:
+        if getattr(self._scratch, name, np.empty(0)).size < size:
+            setattr(self._scratch, name, np.empty(size + size // 8))
+        return np.asarray(getattr(self._scratch, name)[:size])

@@ -35,9 +35,11 @@ def centre(sums: Sums, keys: pl.DataFrame, outcome: int, used: BoolArray, faults
     cubes -= cube_shift(count, mean, products, triples)
     for i, term in enumerate(columns):
         if totals or plan.terms[term].kind == "value":
-            constant = np.flatnonzero(products[index[i, i]] <= 1e-14 * sums.of(term, term))
+            constant = np.flatnonzero((products[index[i, i]] <= 1e-14 * sums.of(term, term)) | sums.is_constant(term))
             products[index[i][:, None], constant] = 0
             cubes[np.flatnonzero([i in triple for triple in triples])[:, None], constant] = 0
+        if term in plan.steady:
+            mean[i, constant] = sums.tallies[f"high{term}"][constant]
     sound = used if faults is None else used & ~faults.astype(bool)
     if not sound.all():
         mean[:, ~sound] = products[:, ~sound] = cubes[:, ~sound] = 0
@@ -101,6 +103,8 @@ def is_precise(sums: Sums, keys: pl.DataFrame, used: Mapping[int, BoolArray]) ->
             if plan.pivots is None:
                 # A pivot that shares eight digits with its cell's values loses none that they have.
                 raw = np.maximum(raw - count * (1e-8 * sums.pivot(index)) ** 2, 0)
+            if index in plan.steady:
+                raw = np.where(sums.is_constant(index) & (count > 1), 0, raw)
             total = np.bincount(classes, raw, size)
             if (total[2::3] > most * np.maximum(np.bincount(classes, centred, size)[2::3], 0)).any():
                 return False

@@ -11,7 +11,7 @@ import polars as pl
 
 from polars_blockfx.aggregation.engines.engine import Inputs
 from polars_blockfx.aggregation.table import Feature, Split, cubed
-from polars_blockfx.base.arrays import FloatArray
+from polars_blockfx.base.arrays import BoolArray, FloatArray
 
 # A product of terms, by their positions in order. The empty one counts the units.
 Monomial = tuple[int, ...]
@@ -46,8 +46,10 @@ class Plan:
     outcomes: tuple[int, ...]  # positions in the spec
     gappy: frozenset[int]  # the outcomes whose missing rows are set apart, each by a key of its own
     pivots: Mapping[str, float] | None  # by source column; None takes each cell's own means, from a first pass
-    size: tuple[int, int] | None = None  # cells and rows, where they were counted
+    size: tuple[int, float] | None = None  # cells and rows, where they were counted or a glance can tell
     split: Split | None = None
+    # Covariates that seem constant within cells. Their extremes are kept, which can prove it without another reading.
+    constants: frozenset[str] = frozenset()
 
     @property
     def gaps(self) -> dict[int, str]:
@@ -102,9 +104,15 @@ class Plan:
         """The terms that take a pivot."""
         return [index for index, term in enumerate(self.terms) if term.kind == "value"]
 
+    @cached_property
+    def steady(self) -> list[int]:
+        return [
+            index for index in self.values if self.terms[index].source in self.constants and not self.terms[index].fill
+        ]
+
     def reduced(self, *terms: int) -> Monomial | None:
         """The simplest product with the same sum; None if that is zero. An unweighted row's indicators are 0 or 1."""
-        if self._weighted or all(self.terms[index].kind == "value" for index in terms):
+        if self.weighted or all(self.terms[index].kind == "value" for index in terms):
             return tuple(sorted(terms))
         flags = {index for index in terms if self.terms[index].kind == "indicator"}
         if len({self.terms[index].source for index in flags}) < len(flags):
@@ -114,7 +122,7 @@ class Plan:
         )
 
     @cached_property
-    def _weighted(self) -> bool:
+    def weighted(self) -> bool:
         spec = self.inputs.spec
         return spec.totals and bool(spec.clusters or spec.weights)
 
@@ -142,6 +150,10 @@ class Sums:
     def of(self, *terms: int) -> FloatArray:
         monomial = self.plan.reduced(*terms)
         return np.zeros(self.keys.height) if monomial is None else self.totals[monomial]
+
+    def is_constant(self, term: int) -> BoolArray | bool:
+        """The entries in which a term is known to have one value."""
+        return term in self.plan.steady and self.tallies[f"high{term}"] == -self.tallies[f"low{term}"]
 
     def pivot(self, term: int) -> FloatArray | float:
         pivots = self.plan.pivots

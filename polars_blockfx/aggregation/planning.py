@@ -43,11 +43,26 @@ def first_plan(engine: Engine, partition: bool) -> tuple[Plan, int]:
         if f"d{column[1:]}" not in inputs.outcomes or column[0] == "x"
     }
     plan = Plan(inputs, features, outcomes, gappy, pivots)
-    if survey["rows"] and inputs.keys and (len(plan.terms) >= WIDE or _may_not_fit(engine, plan, glance)):
+    cells = glance.get("cells", 0) if glance["rows"] == GLANCE_ROWS else None
+    if cells and 4 * cells <= GLANCE_ROWS and not _may_not_fit(engine, plan, glance):
+        # Later rows may have other cells, but a batch of them is likely to have as few.
+        plan = replace(plan, size=(cells, math.inf), constants=_constants(engine, plan))
+    elif survey["rows"] and inputs.keys and (len(plan.terms) >= WIDE or _may_not_fit(engine, plan, glance)):
         cells, rows = engine.count_cells()
         limits.check_moment_size(cells * len(outcomes), plan.width)
         plan = replace(plan, size=(cells, rows))
     return plan, survey["rows"]
+
+
+def _constants(engine: Engine, plan: Plan) -> frozenset[str]:
+    """The numeric covariates that do not vary within the cells of the first rows."""
+    inputs, column = plan.inputs, engine.column
+    numbers = [name for name in inputs.covariates if name not in inputs.texts]
+    if inputs.spec.totals or not numbers or not (inputs.spec.blocks or inputs.spec.by):
+        return frozenset()
+    spans = {name: column(name).max() - column(name).min() for name in numbers}
+    cells = engine.fetch(engine.group(engine.head(engine.frame, GLANCE_ROWS), inputs.keys, spans))
+    return frozenset(name for name in numbers if (cells[name] == 0).all())
 
 
 def _may_not_fit(engine: Engine, plan: Plan, glance: Mapping[str, Any]) -> bool:

@@ -24,6 +24,7 @@ class Units:
     added: tuple[str, ...]
     peaks: tuple[str, ...]
     frequency: bool  # whether FREQUENCY says how many units each row is
+    texts: tuple[str, ...] = ()  # the text covariates that the frame also has, where their terms are plain indicators
 
     def tallies(self, engine: Engine) -> dict[str, Expression]:
         sums = {name: engine.column(name).sum() for name in self.added}
@@ -67,6 +68,8 @@ def row_terms(engine: Engine, plan: Plan) -> Units:
         f"z{index}": reduce(operator.mul, weights, _term(engine, term, pivots.get(index)))
         for index, term in enumerate(plan.terms)
     }
+    for index in plan.steady:
+        peaks |= {f"high{index}": terms[f"z{index}"], f"low{index}": terms[f"z{index}"] * -1.0}
     added = {}
     if clustered:
         added[ROWS] = column(FREQUENCY) if FREQUENCY in flawed else engine.number(1)
@@ -75,9 +78,9 @@ def row_terms(engine: Engine, plan: Plan) -> Units:
     if engine.promised_rows is not None:
         added[LINES] = engine.number(1)
     frequency = FREQUENCY in flawed and not clustered
-    return Units(
-        engine.select(rows, labels + [FREQUENCY] * frequency, terms | added | peaks), (*added,), (*peaks,), frequency
-    )
+    texts = [] if plan.weighted else inputs.texts
+    frame = engine.select(rows, labels + texts + [FREQUENCY] * frequency, terms | added | peaks)
+    return Units(frame, (*added,), (*peaks,), frequency, (*texts,))
 
 
 def _lacks_outcome(engine: Engine, outcome: int) -> Expression:

@@ -35,7 +35,7 @@ def fit_models(layout: Layout) -> Iterator[ModelResult]:
             if mine.size and not ledger.refused[each := ledger.of_cell[design.rows[mine[0]]]]:
                 result = None
                 with ledger.refusing([each]):
-                    result = _fit(layout, factorial, int(each), design.rows[mine], levels[:, mine])
+                    result = _fit(layout, factorial, int(each), design.rows[mine], levels.take(mine, axis=1))
                 if result is not None and not ledger.refused[each]:
                     yield result
 
@@ -76,7 +76,7 @@ def _runs(layout: Layout, entries: IntArray, levels: IntArray) -> Runs:
         if spec.average == "clusters":
             weight = weight / np.bincount(cluster, weight * count)[cluster]
     weight = weight * (count.sum() / (weight @ count))
-    return Runs(levels[:, kept], block, cluster, weight, count, part.mean, part.products)
+    return Runs(levels.take(kept, axis=1), block, cluster, weight, count, part.mean, part.products)
 
 
 def _weights(column: pl.Series, name: str) -> FloatArray:

@@ -51,6 +51,8 @@ def take_members(batch: Batch, chosen: BoolArray) -> Batch:
 def sums_by(groups: IntArray, values: FloatArray) -> FloatArray:
     """The sums within groups 0, 1, .. along the last axis."""
     size = int(groups.max(initial=-1)) + 1
+    if size == 1:
+        return np.asarray(values.sum(axis=-1, keepdims=True))
     return np.reshape(
         [np.bincount(groups, row, size) for row in values.reshape(-1, groups.size)], (*values.shape[:-1], size)
     )

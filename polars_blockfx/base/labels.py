@@ -16,6 +16,8 @@ from polars_blockfx.base.errors import BlockfxError, listed, warn
 # In order of precedence, for a factor that has several of them.
 REFERENCE_WORDS = ("control", "placebo", "none", "no", "off", "absent", "false", "low", "-")
 MANY_LEVELS = 15
+LONG, SLOTS = 10_000, 2**14
+COUNTABLE = (pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt32, pl.UInt16, pl.UInt8, pl.Boolean)
 
 
 def label(value: object) -> str:
@@ -111,23 +113,53 @@ def warn_of_numbers_as_text(covariate: str, levels: pl.Series) -> None:
 
 def number_rows(columns: Iterable[pl.Series], start: IntArray) -> IntArray:
     """Number the distinct rows of (`start`, *columns) 0, 1, ... in sorted order, nulls first."""
-    codes = start
+    codes, size = start, int(start.max(initial=0)) + 1
     for column in columns:
-        ranks = _ranks(column)
-        codes = renumber(codes * (ranks.max(initial=0) + 1) + ranks if codes.any() else ranks)
-    return codes
+        ranks, count = _ranks(column)
+        if size > 1 and size * count > 4 * codes.size + 1024:  # Past what `renumber` can do by counting.
+            codes = renumber(codes)
+            size = int(codes.max()) + 1
+        if size > 1:
+            ranks += codes * count
+        codes, size = ranks, size * count
+    return codes if codes is start else renumber(codes)
 
 
-def _ranks(column: pl.Series) -> IntArray:
-    """Small non-negative integers in the order of the column's values."""
-    if column.dtype.is_signed_integer() and column.dtype != pl.Int128 and column.len() and not column.has_nulls():
-        values = column.to_numpy().astype(np.int64, copy=False)
-        low = int(values.min())
-        if int(values.max()) - low < 2**31:
-            return values - low
+def _ranks(column: pl.Series) -> tuple[IntArray, int]:
+    """A new array of non-negative integers in the order of the column's values, and a bound on them."""
+    physical = column.to_physical() if column.dtype.is_temporal() or column.dtype == pl.Enum else column
+    if physical.dtype in COUNTABLE and physical.null_count() < physical.len():
+        gaps = physical.is_null().to_numpy() if physical.has_nulls() else None
+        values = (physical if gaps is None else physical.fill_null(strategy="min")).to_numpy()
+        low, high = int(values.min()), int(values.max())
+        if high - low < 2**31:
+            ranks = np.subtract(values, low, dtype=np.int64)
+            return (ranks, high - low + 1) if gaps is None else ((ranks + 1) * ~gaps, high - low + 2)
+    codes, column = few_values(column) or (None, column)
     if isinstance(column.dtype, pl.Categorical | pl.Null):
         column = column.cast(pl.String)
-    return column.rank("dense").fill_null(0).to_numpy().astype(np.int64)
+    ranks = column.rank("dense").fill_null(0).to_numpy().astype(np.int64)
+    return ranks if codes is None else ranks.take(codes), int(ranks.max(initial=0)) + 1
+
+
+def few_values(column: pl.Series) -> tuple[IntArray, pl.Series] | None:
+    """A long column's distinct values and each row's place among them, if they are few. Sorting every row is slow.
+
+    Values are told apart by 64-bit hashes, which two of a thousand labels share once in 3e13 times.
+    """
+    if column.len() < LONG or not isinstance(column.dtype, pl.String | pl.Categorical | pl.Float64):
+        return None
+    hashes = column.hash().to_numpy().view(np.int64)
+    slot, rows = hashes & (SLOTS - 1), np.full(SLOTS, -1)
+    rows[slot] = np.arange(slot.size)
+    # A value whose slot another one took gets a slot of its own, after the rest.
+    displaced = np.flatnonzero(hashes.take(rows).take(slot) != hashes)
+    if 8 * displaced.size > slot.size:
+        return None
+    _, first, own = np.unique(hashes[displaced], return_index=True, return_inverse=True)
+    slot[displaced], rows = SLOTS + own, np.append(rows, displaced[first])
+    taken = rows >= 0
+    return (np.cumsum(taken) - 1).take(slot), column.to_frame("values")[rows[taken]].to_series()
 
 
 def one_row_each(codes: IntArray) -> IntArray:

@@ -37,7 +37,10 @@ class Sandwich:
 
     @cached_property
     def factor(self) -> FloatArray:
-        scores = self._by_group(np.vstack([self.reach, self.on_mean]) * self.residual)
+        scores = np.empty((len(self.reach) + 1, self.residual.size))
+        np.multiply(self.reach, self.residual, out=scores[:-1])
+        np.multiply(self.on_mean, self.residual, out=scores[-1])
+        scores = self._by_group(scores)
         return root(scores @ scores.T + np.pad(self.extra, (0, 1)))
 
     def df(self, weights: FloatArray) -> FloatArray:
@@ -85,7 +88,8 @@ class Sandwich:
 def by_rows(solution: Solution, small_sample: bool) -> Sandwich:
     """With covariates, a cell's rows are given its mean leverage and its mean squared residual."""
     runs, scale = solution.runs, np.sqrt(solution.runs.weight)
-    reach, on_block = solution.columns * scale, scale / np.sqrt(runs.block_mass[runs.block])
+    reach = solution.columns if (scale == 1).all() else solution.columns * scale
+    on_block = scale / np.sqrt(runs.block_mass[runs.block])
     within = trace_weights(solution.within.T @ solution.within) @ runs.products * runs.weight / runs.count
     stretch = _stretch(np.einsum("rc,rc->c", reach, reach) + on_block**2 + within, small_sample)
     # A row that the model must fit exactly borrows the pooled variance.

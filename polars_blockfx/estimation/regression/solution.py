@@ -98,7 +98,8 @@ def solve(runs: Runs, coding: Coding) -> Solution:
     within = np.vstack([white.T, -aliasing.basis.T @ shared @ white.T])
     to_terms = np.hstack([np.zeros_like(shared), aliasing.basis])
     columns = to_terms.T @ terms
-    columns += within @ values if white.size else 0
+    if white.size:
+        columns += within @ values
     fitted = within @ own[0] + to_terms.T @ cross[:, 0]
     apart = by_block - average[:, None]
     return Solution(
