@@ -9,7 +9,7 @@ import polars as pl
 import polars_blockfx as bfx
 from benchmarks.publish import Page, markdown
 
-DRAWS = 2000
+DRAWS = 4000
 
 
 def conjoint(random, respondents):
