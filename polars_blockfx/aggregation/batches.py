@@ -1,9 +1,8 @@
-"""The path for cells of many rows: the engine streams batches, and threads sort each by cell and multiply it by BLAS."""
+"""The path for cells of many rows: the engine streams batches, which are sorted by cell and multiplied by BLAS."""
 
 import threading
-from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,11 +15,12 @@ from polars_blockfx.aggregation.units import Units
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import FloatArray, IntArray
 from polars_blockfx.base.labels import few_values, number_rows, one_row_each
+from polars_blockfx.base.threads import in_threads
 
 # A batch's column should stay in the processor's cache while it is sorted.
 BATCH_ROWS = 2**17
 BATCH_VALUES = 6_000_000
-# BLAS has a fast route, on one thread, for a product of at most this many multiplications.
+# BLAS has a fast route for a product of at most this many multiplications.
 SMALL_PRODUCT = 1_000_000
 
 
@@ -31,7 +31,7 @@ def is_faster(engine: Engine, plan: Plan) -> bool:
     cells, rows = plan.size
     # However thin the cells, a group-by of thousands of expressions is slower still.
     work = max(min(rows, _batch_rows(len(plan.terms))) / max(cells, 1), 1) * len(plan.monomials)
-    return work >= engine.call_cost and len(plan.monomials) >= getattr(engine, "fewest_products", 0)
+    return work >= engine.call_cost and len(plan.monomials) >= engine.fewest_products
 
 
 def _batch_rows(columns: int) -> int:
@@ -53,32 +53,23 @@ def sums(engine: Engine, plan: Plan, units: Units, keys: list[str]) -> tuple[pl.
     frame = engine.select(units.frame, layout.fetched, {})
     empty = engine.fetch(engine.head(frame, 0)).select(keys)
     parts = [Part(empty, np.zeros((0, len(layout.sums))), np.zeros((0, len(units.peaks))))]
-    for part in _in_threads(layout, engine.batches(frame, _batch_rows(len(layout.fetched)))):
-        if part.keys.height == parts[0].keys.height and part.keys.equals(parts[0].keys):
-            np.add(parts[0].sums, part.sums, out=parts[0].sums)
-            np.maximum(parts[0].peaks, part.peaks, out=parts[0].peaks)
-            continue
-        parts.append(part)
-        if sum(each.keys.height for each in parts[1:]) > parts[0].keys.height:
-            parts = [_merged(parts)]
-            limits.check_moment_size(parts[0].keys.height * len(plan.outcomes), plan.width)
+    batches = (batch for batch in engine.batches(frame, _batch_rows(len(layout.fetched))) if batch.height)
+    with closing(in_threads(layout.add_up, batches)) as found:
+        for part in found:
+            if part.keys.height == parts[0].keys.height and part.keys.equals(parts[0].keys):
+                with np.errstate(invalid="ignore", over="ignore"):
+                    np.add(parts[0].sums, part.sums, out=parts[0].sums)
+                    np.maximum(parts[0].peaks, part.peaks, out=parts[0].peaks)
+                continue
+            parts.append(part)
+            if sum(each.keys.height for each in parts[1:]) > parts[0].keys.height:
+                parts = [_merged(parts)]
+                limits.check_moment_size(parts[0].keys.height * len(plan.outcomes), plan.width)
     total = _merged(parts)
     columns = dict(zip(layout.sums, np.ascontiguousarray(total.sums.T), strict=True))
     tallies = [pl.Series(name, columns[name]) for name in units.added]
     tallies += [pl.Series(name, values) for name, values in zip(units.peaks, total.peaks.T, strict=True)]
     return total.keys.hstack(tallies), {each: columns[each] for each in [(), *plan.monomials]}
-
-
-def _in_threads(layout: "_Layout", batches: Iterator[pl.DataFrame]) -> Iterator[Part]:
-    workers = pl.thread_pool_size() if layout.longest_run < BATCH_ROWS else 1
-    with ThreadPoolExecutor(min(workers, 8)) as threads:
-        waiting: deque[Future[Part]] = deque()
-        for batch in batches:
-            if batch.height:
-                waiting.append(threads.submit(layout.add_up, batch))
-            if len(waiting) > min(workers, 8):
-                yield waiting.popleft().result()
-        yield from (each.result() for each in waiting)
 
 
 def _merged(parts: list[Part]) -> Part:
@@ -126,6 +117,7 @@ class _Layout:
             if len(rows) == 2 and rows[0] < self._left
         }
         self._alone = {each: rows for each, rows in plain.items() if each not in self._in_matrix}
+        self._longest_run = min(max(SMALL_PRODUCT // (self._left * (len(row) + 1)), 256), 512)
         self._wanted = np.fromiter(self._in_matrix.values(), np.int64)
         tallies = [*units.added, *units.peaks, *[FREQUENCY] * units.frequency]
         self.fetched = [*keys, *(f"z{at}" for at in self._dense), *self._texts, *tallies]
@@ -143,12 +135,6 @@ class _Layout:
                 for at in own
             ]
         return found
-
-    @cached_property
-    def longest_run(self) -> int:
-        """For very wide data the runs would be too short, and BLAS is left to use its own threads."""
-        longest = SMALL_PRODUCT // (self._left * (len(self._dense) + 1))
-        return min(longest, 512) if longest >= 64 else BATCH_ROWS
 
     @np.errstate(invalid="ignore", over="ignore")  # NaN and infinity are reported from the sums.
     def add_up(self, batch: pl.DataFrame) -> Part:
@@ -182,7 +168,7 @@ class _Layout:
     ) -> FloatArray:
         """Each cell's rows are padded with zeros to whole runs of one length, so that one call multiplies them all."""
         lengths = np.unique(
-            np.minimum(-(-counts.max() // np.array([1, 2, 3, 4, 6, 9, 16, 32, 64, 256])), self.longest_run)
+            np.minimum(-(-counts.max() // np.array([1, 2, 3, 4, 6, 9, 16, 32, 64, 256])), self._longest_run)
         )
         length = int(lengths[((-(-counts // lengths[:, None])).sum(axis=1) * (lengths + 24)).argmin()])
         runs = -(-counts // length)
@@ -190,7 +176,7 @@ class _Layout:
         source = np.full(runs.sum() * length, rows)
         source[np.arange(rows) + np.repeat(first * length - starts, counts)] = order
 
-        # Fresh memory costs more than the arithmetic, and rows a power of two apart would evict each other from the cache.
+        # Fresh memory costs more than the arithmetic. Rows a power of two apart would evict each other from the cache.
         z = self._buffer("z", (len(self._dense) + 1) * (source.size + 8)).reshape(-1, source.size + 8)[:, :-8]
         near = self._buffer("near", rows + 1)
         near[rows] = 0
@@ -212,7 +198,9 @@ class _Layout:
             np.einsum(",".join(["rl"] * len(own)) + "->r", weighted[own[0]], *(z[at] for at in own[1:]))
             for own in self._alone.values()
         ]
-        found = np.hstack([out.reshape(len(out), -1).take(self._wanted, axis=1), np.transpose(alone)])
+        found = np.hstack(
+            [out.reshape(len(out), -1).take(self._wanted, axis=1), np.reshape(alone, (len(alone), len(out))).T]
+        )
         return found if len(found) == counts.size else np.add.reduceat(found, first)
 
     def _by_level(
@@ -232,9 +220,9 @@ class _Layout:
             code = np.where(values.is_null().to_numpy(), len(known.categories), code)
             code = code if rows is None else code.take(rows)
             place = cell * size + code
-            yield from (np.bincount(place, each, cells * size).reshape(cells, size)[:, :-2] for each in weights)
+            yield from (_added(place, each, cells * size).reshape(cells, size)[:, :-2] for each in weights)
             for other, width in earlier:
-                both = np.bincount((cell * width + other) * size + code, frequency, cells * width * size)
+                both = _added((cell * width + other) * size + code, frequency, cells * width * size)
                 yield both.reshape(cells, width, size)[:, :-2, :-2].reshape(cells, -1)
             earlier.append((code, size))
 
@@ -242,3 +230,7 @@ class _Layout:
         if getattr(self._scratch, name, np.empty(0)).size < size:
             setattr(self._scratch, name, np.empty(size + size // 8))
         return np.asarray(getattr(self._scratch, name)[:size])
+
+
+def _added(place: IntArray, values: FloatArray | None, size: int) -> FloatArray:
+    return np.bincount(place, values, size).astype(np.float64, copy=False)

@@ -119,7 +119,9 @@ def _cell_means(engine: Engine, plan: Plan, rows: Frame, weights: list[Expressio
         term = plan.terms[index]
         values = engine.observed(engine.column(term.source))
         per = engine.where(~values.is_null(), engine.number(1) if term.per is None else engine.column(term.per))
-        totals[f"t{index}"], totals[f"b{index}"] = (reduce(operator.mul, weights, each).sum() for each in (values, per))
+        # A ratio takes the slope of its numerator on its denominator, whose own sum may cancel.
+        pair = (values, per) if term.per is None else (values * per, per * per)
+        totals[f"t{index}"], totals[f"b{index}"] = (reduce(operator.mul, weights, each).sum() for each in pair)
         mean = divided(engine, engine.column(f"t{index}"), engine.column(f"b{index}"))
         means[f"p{index}"] = engine.where(mean.abs() < LARGEST_PIVOT, mean)
     return engine.select(engine.group(rows, plan.keys, totals), plan.keys, means)

@@ -1,7 +1,7 @@
 """What every user of a DuckDB relation needs: its types in Polars, and its NaN as null."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import polars as pl
@@ -36,13 +36,29 @@ def to_polars(
 
     Arrow would drop the offset of a TIMETZ, so one with several offsets is text. A repeated name gains a number.
     """
-    types, names = [str(sql_type) for sql_type in relation.types], relation.columns if names is None else names
+    return next(in_batches(relation, relation.columns if names is None else names, from_arrow, None))
+
+
+def in_batches(
+    relation: DuckDBPyRelation, names: Sequence[str], from_arrow: Callable[[Any], pl.DataFrame], rows: int | None
+) -> Iterator[pl.DataFrame]:
+    """As `to_polars`, so many rows at a time. Another query on the connection meanwhile would end them."""
+    types = [str(sql_type) for sql_type in relation.types]
     casts = {"INTERVAL": microseconds("{}"), TIME_WITH_ZONE: "CAST({} AS VARCHAR)"}
     if casts.keys() & types or len({name.lower() for name in relation.columns}) < len(types):
         columns = (f"{casts.get(sql_type, '{}').format(f'c{at}')} AS c{at}" for at, sql_type in enumerate(types))
         relation = by_position(relation).project(", ".join(columns))
-    parts = zip(from_arrow(relation.to_arrow_table()).iter_columns(), types, _distinct(names), strict=True)
-    return pl.DataFrame([_typed(column.alias(""), sql_type).alias(name) for column, sql_type, name in parts])
+    for table in [relation.to_arrow_table()] if rows is None else _arrow_batches(relation, rows):
+        parts = zip(from_arrow(table).iter_columns(), types, _distinct(names), strict=True)
+        yield pl.DataFrame([_typed(column.alias(""), sql_type).alias(name) for column, sql_type, name in parts])
+
+
+def _arrow_batches(relation: DuckDBPyRelation, rows: int) -> Iterator[Any]:
+    import pyarrow as pa
+
+    read = getattr(type(relation), "to_arrow_reader", None) or type(relation).fetch_arrow_reader
+    with read(relation, rows) as reader:
+        yield from (pa.Table.from_batches([batch]) for batch in reader)
 
 
 def _typed(column: pl.Series, sql_type: str) -> pl.Series:

@@ -227,7 +227,7 @@ def test_spark_agrees(spark, case):
     ("path", "engine"),
     [
         *((path, "polars lazy") for path in PATHS),
-        *((path, name) for path in list(PATHS)[2:] for name in ("duckdb", "duckdb on parquet")),
+        *((path, name) for path in list(PATHS)[1:] for name in ("duckdb", "duckdb on parquet")),
     ],
 )
 def test_paths_agree(path, engine, case, monkeypatch):

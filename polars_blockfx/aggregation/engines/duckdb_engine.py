@@ -16,7 +16,15 @@ from polars_blockfx.aggregation.engines.sql_text import Sql
 from polars_blockfx.aggregation.spec import Kind, Spec, position
 from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.errors import BlockfxError, first_line
-from polars_blockfx.base.relations import TIME_WITH_ZONE, by_position, enum_levels, microseconds, to_polars, without_nan
+from polars_blockfx.base.relations import (
+    TIME_WITH_ZONE,
+    by_position,
+    enum_levels,
+    in_batches,
+    microseconds,
+    to_polars,
+    without_nan,
+)
 
 NUMBER = re.compile(r'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|BOOLEAN|DECIMAL\(.*\)|"NULL"')
 
@@ -86,6 +94,9 @@ def _key(column: str, sql_type: str) -> str:
 
 
 class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
+    call_cost: float | None = 2_000
+    fewest_products = 100
+
     @_reading()
     def __init__(self, relation: DuckDBPyRelation, spec: Spec) -> None:
         place = {name: position(name, relation.columns) for name in spec.columns}
@@ -143,6 +154,10 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
 
     def fetch(self, frame: DuckDBPyRelation) -> pl.DataFrame:
         return _fetch(frame, self.names(frame))
+
+    def batches(self, frame: DuckDBPyRelation, rows: int) -> Iterator[pl.DataFrame]:
+        with _reading():
+            yield from in_batches(frame, self.names(frame), from_database, rows)
 
     def names(self, frame: DuckDBPyRelation) -> list[str]:
         return [name.lower() for name in frame.columns]

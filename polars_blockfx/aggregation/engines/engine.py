@@ -77,6 +77,7 @@ class Engine(Protocol):
     promised_rows: int | None
     # What a BLAS call on fetched rows costs, in products of the engine's own group-by. None if rows must not leave it.
     call_cost: float | None
+    fewest_products: int  # with fewer for each row, handing the rows over costs more than it saves
     holds_groups: bool  # whether a grouped frame can be read again without reading the source
 
     def survey(self, rows: int | None, most_levels: int) -> Mapping[str, Any]:

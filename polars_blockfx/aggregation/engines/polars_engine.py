@@ -2,24 +2,28 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import Any, Literal
 
 import polars as pl
 
 from polars_blockfx.aggregation.engines.engine import NUMBER, Inputs
+from polars_blockfx.aggregation.engines.packed_keys import group_packed
 from polars_blockfx.aggregation.spec import Kind, Request, Spec, position
 from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.errors import BlockfxError, first_line
 
 # How much of a source that may be readable only once is kept in memory.
 HELD_BYTES = 2**29
+# A stream reads several row groups ahead, which from this many columns on takes more memory than all the rest.
+WIDE_COLUMNS = 48
+SLICE_ROWS = 2**18
 
 
 class PolarsEngine:
     """Building one reads the schema and no rows."""
 
     call_cost: float | None = 4_000
+    fewest_products = 0
     holds_groups = True
 
     def __init__(self, frame: pl.LazyFrame, request: Request) -> None:
@@ -33,6 +37,7 @@ class PolarsEngine:
         self._engine: Literal["streaming", "in-memory"] = "streaming"
         self.promised_rows: int | None = None
         self._looked = False
+        self._seen: pl.DataFrame | None = None
         measures = {
             column: pl.repeat(0.0, pl.len()) if name is None else _measure(columns[name], self.types[name])
             for column, name in inputs.measures.items()
@@ -76,7 +81,7 @@ class PolarsEngine:
         frame, engine = self.frame, self._engine
         if rows is not None:
             head = frame.head(rows).collect(engine="streaming")
-            frame, engine = head.lazy(), "in-memory"
+            frame, engine, self._seen = head.lazy(), "in-memory", head.select(list(inputs.labels))
             if head.height < rows:
                 # That was all of it: do not read it again, nor pay for starting a stream.
                 self.frame, self._engine = frame, engine
@@ -121,16 +126,11 @@ class PolarsEngine:
         return frame.head(rows)
 
     def group(self, frame: pl.LazyFrame, keys: Sequence[str], aggregates: Mapping[str, pl.Expr]) -> pl.LazyFrame:
-        """With millions of cells, short keys save a third of the time. The cast is strict, so none can be merged."""
         if not keys:
             return frame.select(**aggregates)
-        inputs = self.inputs
-        wide = [key for key in keys if key in inputs.labels and self.types.get(inputs.labels[key]) == pl.Int64]
-        if len(keys) > 1 and wide and self._engine == "streaming":
-            short = (pl.col(key).cast(pl.Int8 if key in inputs.named("factors") else pl.Int32) for key in wide)
-            with suppress(pl.exceptions.InvalidOperationError):
-                cells = frame.with_columns(short).group_by(keys).agg(**aggregates).collect(engine="streaming")
-                return cells.lazy().with_columns(pl.col(wide).cast(pl.Int64))
+        seen = self._seen if len(keys) > 1 and self._engine == "streaming" else None
+        if seen is not None and (cells := group_packed(frame, keys, aggregates, seen)) is not None:
+            return cells.lazy()
         return self.fetch(frame.group_by(keys).agg(**aggregates)).lazy()
 
     def join(self, left: pl.LazyFrame, right: pl.LazyFrame, keys: Sequence[str]) -> pl.LazyFrame:
@@ -148,7 +148,21 @@ class PolarsEngine:
         return frame.collect(engine=self._engine)
 
     def batches(self, frame: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
-        yield from frame.collect_batches(chunk_size=rows, maintain_order=False, engine="streaming")
+        if len(self.inputs.measures) < WIDE_COLUMNS or not _reads_slices(frame):
+            yield from frame.collect_batches(chunk_size=rows, maintain_order=False, engine="streaming")
+            return
+        start = 0
+        while (part := frame.slice(start, SLICE_ROWS).collect(engine="streaming")).height:
+            start += part.height
+            yield from part.iter_slices(rows)
+            del part
+
+
+def _reads_slices(frame: pl.LazyFrame) -> bool:
+    """Whether the source is one local Parquet file, whose reader can go straight to any of the frame's rows."""
+    plan = frame.slice(1, 1).explain()
+    plain = plan.count("SCAN") == plan.count("Parquet SCAN") == plan.count("SLICE") == plan.count("SLICE: Pos") == 1
+    return plain and not any(word in plan for word in ("SELECTION", "JOIN", "UNION", "://", "other sources"))
 
 
 def _resolve(frame: pl.LazyFrame, request: Request) -> tuple[Spec, dict[str, pl.Expr], dict[str, pl.DataType]]:

@@ -20,6 +20,7 @@ class SqlEngine(ABC, Generic[Frame]):
     frame: Frame
     promised_rows: int | None = None
     call_cost: float | None = None
+    fewest_products = 0
     holds_groups = False
 
     @abstractmethod

@@ -22,8 +22,6 @@ from polars_blockfx.base.errors import BlockfxError
 
 # Each has a column for its gaps too, and a cell's sums must fit in a block of DuckDB's memory.
 MAX_COVARIATES = 60
-# A cell's own ratio may be this many times the typical one, before it is too far away to serve as an origin.
-MAX_PIVOT = 1e4
 PARTS, UNITS, SUMS = "_blockfx_parts", "_blockfx_units", "_blockfx_sums"
 
 
@@ -120,9 +118,6 @@ def _sums(engine: TextEngine, plan: Plan) -> tuple[dict[str, str], str]:
         if spec.average == "clusters":
             units = _equal_clusters(engine, plan, units)
             doubts.append(f"EXISTS (FROM {SUMS} WHERE {clusters.LACKING} > 0)")
-    if spec.derived:  # Denominators of both signs may all but cancel.
-        typical = f"(SELECT sum(abs(y0)) / nullif(sum(abs(d0)), 0) FROM {PARTS})"
-        doubts.append(f"EXISTS (FROM {SUMS} WHERE abs(p0) > {Sql.of(MAX_PIVOT)} * {typical})")
     one = engine.column(FREQUENCY) if units.frequency else engine.number(1)
     products = ([*(engine.column(f"z{at}") for at in each), one] for each in [(), *plan.monomials])
     totals = _list(reduce(operator.mul, each).sum() for each in products)
