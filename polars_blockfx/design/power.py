@@ -11,6 +11,7 @@ from polars_blockfx.base.arrays import ratio
 from polars_blockfx.base.errors import check_fraction
 from polars_blockfx.design.rehearsal import Rehearsal
 from polars_blockfx.design.solver import Solver, check_errors
+from polars_blockfx.design.strata import Strata
 from polars_blockfx.estimation.methods import estimate
 from polars_blockfx.inference.intervals import combine
 
@@ -32,13 +33,21 @@ class Pilot(Solver):
         df, units, variance = estimates.df[0], int(result.units[0]), known.variance(terms.weights)[0][0]
         slope_variance = np.maximum(estimates.std_error[0] ** 2 - variance, 0)
 
+        strata = Strata.of(cells, known)
+        arms = strata.arms
         count, covariates = cells.count[0], int(basis.rank[0]) * (result.method != "unadj" or options.method == "auto")
-        in_arm = count.sum(axis=1)
-        spread = np.sqrt(1.0 if basis.blocks.count[0] else known.within.variance(np.eye(in_arm.size))[0][0] * in_arm)
+        in_arm, spread = count.sum(axis=1), np.ones(arms.size)
+        if not basis.blocks.count[0]:
+            # One for each whole arm, so that a sub-plot term's weights still add to zero within a cluster.
+            own = known.within.variance(np.eye(arms.size))[0][0] * in_arm
+            spread[arms] = np.sqrt(own[arms].mean(axis=1, keepdims=True))
         weights = terms.weights * spread
-        weights *= np.sqrt(ratio(variance, weights**2 @ (1 / in_arm)))[:, None]
-        explained = max(plain.variance(terms.weights)[0].sum() / variance.sum() - 1, 0)
-        rehearse = cache(Rehearsal(count, weights, covariates, explained, options.method, alpha / 2).run)
+        weights *= np.sqrt(ratio(variance, strata.variance(weights, in_arm, strata.residual)))[:, None]
+        explained = max(plain.variance(terms.weights)[0].sum() - variance.sum(), 0)
+        explained = float(ratio(explained, strata.variance(weights, in_arm, strata.covariate).sum()))
+        rehearse = cache(
+            Rehearsal(count[arms[:, 0]], strata, weights, covariates, explained, options.method, alpha / 2).run
+        )
         large = max(LARGE_DF / df.min(), (LARGE_ARM + 3 * covariates) / in_arm.min()) * units
         large = min(large, MOST_REHEARSED) * options.small_sample
-        super().__init__(terms.names, variance, slope_variance, df, units, 2 * len(count), alpha, rehearse, large)
+        super().__init__(terms.names, variance, slope_variance, df, units, 2 * len(arms), alpha, rehearse, large)

@@ -1,6 +1,6 @@
 """Fisher's randomization test of no effect on any unit, with studentized statistics."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,6 +44,8 @@ SCHEMA = {
 }
 # Statistics this close are the same number reached by different sums.
 TIE = 1e-8
+# Sub-plot arms whose numbers of rows differ by more than this factor were probably not given equal shares.
+UNEVEN = 1.4
 
 
 @dataclass(frozen=True)
@@ -58,12 +60,23 @@ def randomization_test(
     layout: Layout, units: Units, draws: int, seed: int | None, rerandomize: Rerandomized | None
 ) -> pl.DataFrame:
     results = analyse_complete(layout)
+    _warn_of_uneven_sub_plots(layout, results)
     tables = {}
     for result in results:
         for member, analysis in enumerate(result.analyses.tolist()):
             experiment = Experiment(layout, units, result, member, rerandomize)
             tables[analysis] = _test(experiment, draws, Stream(seed))
     return pl.concat([tables[analysis] for analysis in sorted(tables)]).select(list(schema(units.spec)))
+
+
+def _warn_of_uneven_sub_plots(layout: Layout, results: Sequence[Result]) -> None:
+    rows = [each.batch.in_arm[:, nested_arms(each.factorial, layout.table.split)] for each in results]
+    if any((each.max(axis=2) > UNEVEN * each.min(axis=2)).any() for each in rows):
+        warn(
+            "Some arms within clusters have many more rows than others. The test swaps whole sub-plots, so if rows "
+            "were assigned one by one with unequal shares, it is valid only with many clusters. To swap rows, test "
+            "the factors within clusters alone, with the clusters as blocks."
+        )
 
 
 class Experiment:

@@ -9,10 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_blockfx.base.arrays import FloatArray, IntArray
+from polars_blockfx.design.nesting import Nesting
 from polars_blockfx.design.replicates import for_each_draw
+from polars_blockfx.design.responses import cells_of_totals
+from polars_blockfx.design.strata import Strata
 from polars_blockfx.design.stream import Stream
 from polars_blockfx.design.units import cells_of, draws_at_once
 from polars_blockfx.estimation.arm_means import ArmMeans
+from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.means import Settings
 from polars_blockfx.estimation.whitening import whiten
 from polars_blockfx.inference.intervals import combine, t_quantile
@@ -23,8 +27,9 @@ DRAWS = (1000, 10_000)
 
 @dataclass(frozen=True)
 class Rehearsal:
-    count: FloatArray  # (Q, M), the pilot's cells
-    weights: FloatArray  # (terms, Q), for arms whose residuals have unit variance
+    count: FloatArray  # (H, M), the pilot's cells of whole units
+    strata: Strata
+    weights: FloatArray  # (terms, Q), for residuals that have the strata's variances
     covariates: int
     explained: float  # the variance that they explain, over the residuals'
     method: str
@@ -36,16 +41,30 @@ class Rehearsal:
         arms, blocks = count.shape
         block = np.repeat(np.arange(blocks), count.sum(axis=0))
         arm = np.repeat(np.tile(np.arange(arms), blocks), count.T.ravel())
-        draws = int(np.clip(VALUES // (arm.size * (self.covariates + 1)), *DRAWS))
-        at_once, stream, found = draws_at_once(arm.size, count.size, self.covariates, arms), Stream(0), []
+        nesting, parts = Nesting(block, np.arange(block.size), self.strata.arms), self.strata.arms.shape[1]
+        draws = int(np.clip(VALUES // (parts * arm.size * (self.covariates + 1)), *DRAWS))
+        width = parts * (self.covariates + 1 + 2 * (not self.strata.plain))
+        at_once, stream, found = draws_at_once(arm.size, count.size, width - 1, arms * parts), Stream(0), []
         for start in range(0, draws, at_once):
-            values = stream.normal(self.covariates + 1, min(at_once, draws - start), arm.size)
-            outcome = values[0] + np.sqrt(self.explained / max(self.covariates, 1)) * values[1:].sum(axis=0)
-            cells = cells_of(block, np.broadcast_to(arm, outcome.shape), arms, outcome, values[1:])
+            whole = np.broadcast_to(arm, (min(at_once, draws - start), arm.size))
+            cells = self._cells(stream, nesting, whole)
             part = for_each_draw(cells, whiten(cells), self.method, Settings(), self._measure)
-            found.append(np.full((len(outcome), 2, len(self.weights)), np.nan) if part is None else part)
+            found.append(np.full((len(whole), 2, len(self.weights)), np.nan) if part is None else part)
         error, half_width = np.concatenate(found).swapaxes(0, 1)
         return error, half_width
+
+    def _cells(self, stream: Stream, nesting: Nesting, whole: IntArray) -> Cells:
+        strata, slope = self.strata, np.sqrt(self.explained / max(self.covariates, 1))
+        values = stream.normal(self.covariates + 1, strata.arms.shape[1], *whole.shape)
+        if strata.plain:
+            outcome, covariates = values[0, 0], values[1:, 0]
+            return cells_of(
+                nesting.block, whole, len(strata.arms), outcome + slope * covariates.sum(axis=0), covariates
+            )
+        size = np.exp(np.sqrt(strata.unequal) * stream.normal(*whole.shape))
+        totals = np.concatenate([strata.totals(values, size), np.broadcast_to(size, (2, *values.shape[1:]))])
+        totals[0] += slope * totals[1:-2].sum(axis=0)
+        return cells_of_totals(nesting, whole, totals, np.zeros((len(values), nesting.block[-1] + 1)), is_ratio=False)
 
     def _measure(self, arms: ArmMeans) -> FloatArray:
         each = combine(arms, self.weights)

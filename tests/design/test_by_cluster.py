@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import polars_blockfx as bfx
+from benchmarks import planning
 from tests.reference_totals import schools, split_plot
 from tests.support import assert_same
 
@@ -150,6 +151,26 @@ def test_a_split_plot_moves_whole_plots_and_the_sub_plots_in_them():
     assert exact["p_value"][:3].to_numpy() == pytest.approx(expected)
     drawn = [bfx.randomization_test(frame, "y", **SPLIT, draws=319, seed=seed)["p_value"][:3] for seed in range(8)]
     assert np.mean(drawn, axis=0) == pytest.approx(expected, abs=0.035)
+
+
+def test_sub_plots_that_had_unequal_shares_are_not_swapped_in_silence():
+    frame = bfx.assign(PUPILS, "t", clusters="school", within="t", shares=[3, 1], seed=0)
+    with pytest.warns(bfx.BlockfxWarning, match="swaps whole sub-plots"):
+        bfx.randomization_test(frame, "y", factors="t", clusters="school", draws=5)
+
+
+@pytest.mark.parametrize("design", ["sizes vary by 60%", "split plot, a covariate of rows"])
+def test_predicted_power_by_cluster_is_within_five_points_of_simulated(design):
+    found = planning.compared(10, count=1000, pilot=3000, **planning.DESIGNS[design])
+    assert list(found.values()) == pytest.approx([planning.TARGET] * len(found), abs=0.05)
+
+
+def test_power_counts_clusters():
+    frame = schools(blocks=1, each=40)
+    means = frame.group_by("school", "a").agg(pl.mean("y"))
+    fit = bfx.fit(frame, "y", factors="a", clusters="school", average="clusters")
+    for question in ({"n": 12}, {"effect": 0.5, "power": 0.9}):
+        assert_same(fit.power(**question), bfx.fit(means, "y", factors="a").power(**question), 1e-6)
 
 
 def test_counts_are_rerandomized_as_their_expanded_rows():
