@@ -1,21 +1,17 @@
 """The typed twins of the design methods of `df.blockfx`."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
-import numpy as np
 import polars as pl
 
 from polars_blockfx.aggregation.aggregate import aggregate
-from polars_blockfx.aggregation.engines.engine import FREQUENCY
 from polars_blockfx.aggregation.engines.polars_engine import PolarsEngine
 from polars_blockfx.aggregation.engines.sources import listed_orders
-from polars_blockfx.aggregation.outcomes import Derived, Ratio
-from polars_blockfx.aggregation.planning import all_features
+from polars_blockfx.aggregation.outcomes import Derived
 from polars_blockfx.aggregation.spec import Columns, Outcomes, Request, Spec
 from polars_blockfx.aggregation.stored import storage
-from polars_blockfx.analysis.combinations import by_label
 from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
@@ -23,18 +19,16 @@ from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.api import inputs
 from polars_blockfx.api.analysis import table_for
 from polars_blockfx.api.arguments import BalanceArguments, FitArguments, SimulateArguments, UnitColumns, public
+from polars_blockfx.api.design_inputs import PotentialOutcomes, population_of, scheme_of, units_of
 from polars_blockfx.api.inputs import Data
 from polars_blockfx.api.stored import Moments
 from polars_blockfx.base.arrays import FloatArray
-from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole, counted, listed
+from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole
 from polars_blockfx.design import assignment, attrition, counts, randomization, simulation
 from polars_blockfx.design import balance as balancing
-from polars_blockfx.design.assignment import Scheme
 from polars_blockfx.design.shares import Factors, Planned, Shares
 from polars_blockfx.design.simulation import Simulation, Study
-from polars_blockfx.design.units import Units
 
-PotentialOutcomes = Sequence[str | pl.Expr | Ratio] | Mapping[Any, str | pl.Expr | Ratio]
 Leftovers = Literal["independent", "balanced"]
 TABLES = ("covariates", "cells", "shares", "missing")
 
@@ -70,7 +64,7 @@ def assign(
         )
     whole = inputs.whole(data, request)
     check_new_columns(planned.factorial, whole.frame.columns)
-    scheme = _scheme(whole.wanted.lazy(), request, planned)
+    scheme = scheme_of(whole.wanted.lazy(), request, planned)
     return whole.frame.hstack(assignment.assign(scheme, seed, rerandomize))
 
 
@@ -174,8 +168,8 @@ def randomization_test(
         engine = PolarsEngine(rows, request).in_memory()
     check_combination(engine.inputs.spec, checked, "randomization_test")
     listed = listed_orders(data, engine.inputs.spec.factors)
-    layout, units = Layout(replace(aggregate(engine), listed=listed), checked), _units(engine)
-    balanced = units if rule is request else _units(PolarsEngine(rows, rule))
+    layout, units = Layout(replace(aggregate(engine), listed=listed), checked), units_of(engine)
+    balanced = units if rule is request else units_of(PolarsEngine(rows, rule))
     drawn = None if rerandomize is None else randomization.Rerandomized(rerandomize, balanced)
     return randomization.randomization_test(layout, units, draws, seed, drawn)
 
@@ -205,7 +199,7 @@ def simulate(
     """
     study, planned = Study.of({**given, "average": average}), Planned.of(factors, shares, clusters, within, leftovers)
     request = Request.of(clusters=clusters, weights=weights, average=average, **given)
-    scheme, outcomes = _population(data, potential_outcomes, request, planned)
+    scheme, outcomes = population_of(data, potential_outcomes, request, planned)
     check_combination(scheme.units.spec, study.options, "simulate")
     return Simulation(scheme, outcomes, study).run()
 
@@ -221,54 +215,7 @@ def exact_covariance(
 ) -> FloatArray:
     """The true covariance of the unadjusted effects (the paper's Proposition 1) or arm means (its Theorem 1)."""
     check_choice("covariance", of, ("effects", "arms"))
-    scheme, outcomes = _population(data, potential_outcomes, Request.of(blocks=blocks), Planned.of(factors, shares))
+    scheme, outcomes = population_of(data, potential_outcomes, Request.of(blocks=blocks), Planned.of(factors, shares))
     if scheme.units.denominators:
         raise BlockfxError("A Ratio has no exact covariance. Use simulate, which gives its spread.")
     return simulation.exact_covariance(scheme, outcomes, of)
-
-
-def _units(engine: PolarsEngine) -> Units:
-    if engine.inputs.spec.frequency:  # The same rows as are aggregated.
-        engine.frame = engine.frame.filter(pl.col(FREQUENCY).ne_missing(0.0))
-    return Units.of(engine, all_features(engine))
-
-
-def _scheme(frame: pl.LazyFrame, request: Request, planned: Planned) -> Scheme:
-    return Scheme(_units(PolarsEngine(frame, request).in_memory()), planned)
-
-
-def _population(
-    data: Data, potential: PotentialOutcomes, request: Request, planned: Planned
-) -> tuple[Scheme, list[int]]:
-    """Also the position of each arm's outcome among the units'."""
-    factorial, potential = planned.factorial, by_label(potential)
-    if isinstance(potential, Mapping):
-        by_arm = {factorial.find_arm(arm): column for arm, column in potential.items()}
-        potential = [by_arm[arm] for arm in sorted(by_arm)]
-    given = Request.of(outcomes=potential).outcomes
-    if len({isinstance(column, Ratio) for column in given}) > 1:
-        raise BlockfxError("potential_outcomes has a Ratio for only some arms. Give one for every arm, or for none.")
-    # Arms may share a column, as they do under no effect.
-    names = [_identity(column) for column in given]
-    distinct = dict(zip(names, given, strict=True))
-    request = replace(request, outcomes=tuple(distinct.values()))
-    with inputs.rows(data, request) as frame:
-        scheme = _scheme(frame, request, planned)
-    values = scheme.units.outcomes
-    outcomes = [list(distinct).index(name) for name in names] if len(distinct) < len(given) else [*range(len(values))]
-    if not given or len(outcomes) != factorial.arms:
-        raise BlockfxError(
-            f"potential_outcomes needs a column for each of the {factorial.arms} arms "
-            f"({listed(map(factorial.describe, range(factorial.arms)), 4, '; ')}); got {len(given)}."
-        )
-    if (gaps := np.isnan(values).any(axis=0).sum()) > 0:
-        raise BlockfxError(
-            f"A potential outcome is missing in {counted(int(gaps), 'row')}. Fill it in, or filter them out."
-        )
-    return scheme, outcomes
-
-
-def _identity(outcome: Any) -> Hashable:
-    if isinstance(outcome, Ratio):
-        return _identity(outcome.numerator), _identity(outcome.denominator)
-    return outcome if isinstance(outcome, str) else id(outcome)

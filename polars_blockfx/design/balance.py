@@ -10,9 +10,7 @@ from polars_blockfx.analysis.notes import refuse_identifier
 from polars_blockfx.base.arrays import FloatArray, ratio
 from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.base.labels import frame_of
-from polars_blockfx.design.counts import JOINT as JOINT
-from polars_blockfx.design.counts import cell_table as cell_table
-from polars_blockfx.design.counts import require_units
+from polars_blockfx.design.counts import JOINT, require_units
 from polars_blockfx.design.scatter import Scatter
 from polars_blockfx.design.theory import Imbalance
 from polars_blockfx.estimation.linalg import diagonal

@@ -17,7 +17,7 @@ from polars_blockfx.base.arrays import FloatArray, IntArray, renumber
 from polars_blockfx.base.errors import BlockfxError, warn
 from polars_blockfx.base.labels import frame_of, number_rows, numbered_values, one_row_each
 from polars_blockfx.base.progress import progress
-from polars_blockfx.design.balance import JOINT
+from polars_blockfx.design.counts import JOINT
 from polars_blockfx.design.enumeration import count_assignments, every_assignment, with_sub_plots
 from polars_blockfx.design.nesting import Nesting, places_of
 from polars_blockfx.design.replicates import for_each_draw

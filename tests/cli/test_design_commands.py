@@ -4,6 +4,8 @@ import polars as pl
 import pytest
 
 import polars_blockfx as bfx
+from polars_blockfx.cli import design
+from polars_blockfx.cli.main import main
 from tests.reference_totals import schools
 from tests.support import assert_same
 
@@ -13,7 +15,8 @@ FLAGS = "rows.csv --outcome y --factors a --blocks block --clusters school"
 
 
 @pytest.fixture(autouse=True)
-def rows(blockfx):
+def rows(blockfx, monkeypatch):
+    monkeypatch.setitem(main.commands, "power", design.power)
     FRAME.write_csv("rows.csv")
 
 

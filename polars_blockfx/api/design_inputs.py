@@ -1,0 +1,70 @@
+"""From a caller's rows to the units that the design functions re-randomize."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_blockfx.aggregation.engines.engine import FREQUENCY
+from polars_blockfx.aggregation.engines.polars_engine import PolarsEngine
+from polars_blockfx.aggregation.outcomes import Ratio
+from polars_blockfx.aggregation.planning import all_features
+from polars_blockfx.aggregation.spec import Request
+from polars_blockfx.analysis.combinations import by_label
+from polars_blockfx.api import inputs
+from polars_blockfx.api.inputs import Data
+from polars_blockfx.base.errors import BlockfxError, counted, listed
+from polars_blockfx.design.assignment import Scheme
+from polars_blockfx.design.shares import Planned
+from polars_blockfx.design.units import Units
+
+PotentialOutcomes = Sequence[str | pl.Expr | Ratio] | Mapping[Any, str | pl.Expr | Ratio]
+
+
+def units_of(engine: PolarsEngine) -> Units:
+    if engine.inputs.spec.frequency:  # The same rows as are aggregated.
+        engine.frame = engine.frame.filter(pl.col(FREQUENCY).ne_missing(0.0))
+    return Units.of(engine, all_features(engine))
+
+
+def scheme_of(frame: pl.LazyFrame, request: Request, planned: Planned) -> Scheme:
+    return Scheme(units_of(PolarsEngine(frame, request).in_memory()), planned)
+
+
+def population_of(
+    data: Data, potential: PotentialOutcomes, request: Request, planned: Planned
+) -> tuple[Scheme, list[int]]:
+    """Also the position of each arm's outcome among the units'."""
+    factorial, potential = planned.factorial, by_label(potential)
+    if isinstance(potential, Mapping):
+        by_arm = {factorial.find_arm(arm): column for arm, column in potential.items()}
+        potential = [by_arm[arm] for arm in sorted(by_arm)]
+    given = Request.of(outcomes=potential).outcomes
+    if len({isinstance(column, Ratio) for column in given}) > 1:
+        raise BlockfxError("potential_outcomes has a Ratio for only some arms. Give one for every arm, or for none.")
+    # Arms may share a column, as they do under no effect.
+    names = [_identity(column) for column in given]
+    distinct = dict(zip(names, given, strict=True))
+    request = replace(request, outcomes=tuple(distinct.values()))
+    with inputs.rows(data, request) as frame:
+        scheme = scheme_of(frame, request, planned)
+    values = scheme.units.outcomes
+    outcomes = [list(distinct).index(name) for name in names] if len(distinct) < len(given) else [*range(len(values))]
+    if not given or len(outcomes) != factorial.arms:
+        raise BlockfxError(
+            f"potential_outcomes needs a column for each of the {factorial.arms} arms "
+            f"({listed(map(factorial.describe, range(factorial.arms)), 4, '; ')}); got {len(given)}."
+        )
+    if (gaps := np.isnan(values).any(axis=0).sum()) > 0:
+        raise BlockfxError(
+            f"A potential outcome is missing in {counted(int(gaps), 'row')}. Fill it in, or filter them out."
+        )
+    return scheme, outcomes
+
+
+def _identity(outcome: Any) -> Hashable:
+    if isinstance(outcome, Ratio):
+        return _identity(outcome.numerator), _identity(outcome.denominator)
+    return outcome if isinstance(outcome, str) else id(outcome)
