@@ -16,12 +16,12 @@ from polars_blockfx.base.labels import named, number_rows
 def prepare(engine: Engine) -> None:
     """Make the source fit to be read again, with NaN labels as null and no row that stands for no unit."""
     inputs, column = engine.inputs, engine.column
+    if inputs.spec.frequency:  # Before the survey, which may count the rows that later readings must give.
+        engine.frame = engine.filter(engine.frame, column(FREQUENCY).fill_null(1.0).ne(0.0))
     engine.survey(1, 1)
     labels = {name: engine.where(~engine.observed(column(name)).is_null(), column(name)) for name in inputs.floats}
     if labels:
         engine.frame = engine.select(engine.frame, all_but(engine, labels), labels)
-    if inputs.spec.frequency:
-        engine.frame = engine.filter(engine.frame, column(FREQUENCY).fill_null(1.0).ne(0.0))
 
 
 def all_but(engine: Engine, names: Mapping[str, object] | list[str]) -> list[str]:

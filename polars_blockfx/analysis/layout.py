@@ -17,7 +17,7 @@ from polars_blockfx.analysis.incomplete import Entries, report_incomplete
 from polars_blockfx.analysis.ledger import Ledger
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.row_notes import note_left_out
-from polars_blockfx.analysis.unsound import check_combination
+from polars_blockfx.analysis.unsound import cautions, check_combination
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import IntArray, renumber
 from polars_blockfx.base.errors import listed
@@ -72,6 +72,9 @@ class Layout:
         for analysis, outcome in enumerate(self.ledger.outcomes if table.spec.survivals else ()):
             for text in table.spec.assumptions(outcome):
                 self.ledger.note(analysis, text)
+        for text in cautions(table.spec, options):
+            for analysis in range(self.ledger.count):
+                self.ledger.note(analysis, text, warning=text)
         warn_of_listed_orders(table, options.levels)
         for name in table.spec.keys:
             warn_of_similar_labels(name, table.key(name))

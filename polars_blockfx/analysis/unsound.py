@@ -62,6 +62,29 @@ UNSOUND = [
         "Censoring would have to be unrelated to compliance, which is seldom so. Use effects, for that of assignment.",
     ),
 ]
+# These have an answer, in which the first does less than it may seem to.
+MISLEADING = [
+    (
+        "weights",
+        'average="clusters"',
+        'With average="clusters" each cluster counts once, so weights act only within clusters. To weight the clusters '
+        "too, leave out average, and scale the rows' weights to add up to their cluster's.",
+    ),
+    (
+        'p_adjust_over="table"',
+        "no p_adjust",
+        'p_adjust_over="table" does nothing without p_adjust. Simultaneous intervals are for one group and outcome.',
+    ),
+]
+
+
+def cautions(spec: Spec, options: Options) -> list[str]:
+    found = features_of(spec, options)
+    return [text for one, other, text in MISLEADING if one in found and _holds(other, found)]
+
+
+def _holds(feature: str, found: set[str]) -> bool:
+    return feature[3:] not in found if feature.startswith("no ") else feature in found
 
 
 def features_of(spec: Spec, options: Options) -> set[str]:
@@ -80,7 +103,6 @@ def check_combination(spec: Spec, options: Options, *calls: str) -> None:
     """`calls` names the function, where the table has lines for it."""
     found = features_of(spec, options) | set(calls)
     for one, other, why in UNSOUND:
-        if one in found and other.startswith("no ") and other[3:] not in found:
-            raise BlockfxError(f"{one} needs {other[3:]}. {why}")
-        if one in found and other in found:
-            raise BlockfxError(f"{one} cannot be combined with {other}. {why}")
+        if one in found and _holds(other, found):
+            clash = f"needs {other[3:]}" if other.startswith("no ") else f"cannot be combined with {other}"
+            raise BlockfxError(f"{one} {clash}. {why}")

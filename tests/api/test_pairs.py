@@ -8,6 +8,7 @@ import re
 from typing import get_args
 
 import numpy as np
+import polars as pl
 import pytest
 from scipy import stats
 
@@ -18,7 +19,7 @@ from polars_blockfx.analysis.options import Options
 from polars_blockfx.base.declared import declarations
 from tests.pair_routes import DOORS, ROUTES, adjusted, effects
 from tests.pairs import CHANGES, PAIRS, call
-from tests.support import assert_same
+from tests.support import assert_same, connect
 
 METHODS = [name for name, change in CHANGES.items() if "method" in change.given]
 LEAST_SQUARES, SURVIVALS = ["ols", "pooled"], ["Survival", "risk"]
@@ -150,3 +151,36 @@ def test_a_pair_gives_one_answer_through_every_door(pair, door, tmp_path):
 def test_a_pair_gives_the_same_answer_on_spark(pair, spark):
     rows, given = call(*pair)
     assert_same(effects(spark.createDataFrame(rows.to_arrow()), given), answer(*pair), 1e-7)
+
+
+def test_weights_of_whole_clusters_cancel_in_an_average_of_clusters_and_a_warning_gives_the_way_out():
+    rows, given = call("average", "weights", "no covariates", "no blocks")
+    rows = rows.with_columns(pl.col("w").first().over("school"))
+    with pytest.warns(bfx.BlockfxWarning, match="weights act only within clusters"):
+        assert_same(effects(rows, given), effects(rows, given, weights=None))
+    shared = rows.with_columns(pl.col("w") / pl.len().over("school"))
+    schools = rows.group_by("school", "a", "b").agg(pl.col("y", "w").mean())
+    got, expected = effects(shared, given, average="units"), effects(schools, given, average="units", clusters=None)
+    assert_same(got.drop("n", "n_clusters"), expected.drop("n"))
+
+
+def test_a_family_with_nothing_to_adjust_gets_a_warning():
+    with pytest.warns(bfx.BlockfxWarning, match="does nothing without p_adjust"):
+        table = effects(*call("by", "simultaneous"), p_adjust_over="table")
+    assert_same(table, answer("by", "simultaneous"))
+
+
+@pytest.mark.parametrize(
+    ("function", "outcome", "more"),
+    [
+        (bfx.effects, bfx.Survival("t", "e", horizon=2), {}),
+        (bfx.hazard_ratios, bfx.Survival("t", "e"), {}),
+        (bfx.complier_effects, "y", {"uptake": {"a": "took"}}),
+    ],
+    ids=["effects", "hazard_ratios", "complier_effects"],
+)
+def test_rows_of_no_frequency_are_not_taken_for_a_source_that_changed(function, outcome, more):
+    rows, given = call("frequency")
+    rows, given = rows.with_columns(f=pl.col("row") % 4, took=pl.col("a") * pl.col("e")), given | {"outcome": outcome}
+    expected = function(rows.filter(pl.col("f") > 0), **given, **more)
+    assert_same(function(connect().from_arrow(rows.to_arrow()), **given, **more), expected, 1e-7)
