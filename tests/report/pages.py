@@ -32,6 +32,8 @@ class Page(HTMLParser):
     def handle_starttag(self, tag, attrs):
         self.tags.append(tag)
         self.attributes |= {name for name, _ in attrs}
+        if tag == "wbr":
+            return
         self._in = "title" if ("class", "title") in attrs else tag
         if tag == "table":
             self.tables.append((self._title, []))

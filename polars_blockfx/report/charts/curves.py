@@ -33,7 +33,7 @@ def kaplan_meier(curves: Curves) -> "Chart":
                 axis=alt.Axis(format="~%"),
                 scale=alt.Scale() if curves.risk else alt.Scale(domain=[0, 1]),
             ),
-            color=parts.colours(alt, arms, "Arm", True, "arm"),
+            color=parts.colours(alt, arms, "", True, "arm", orient="top", columns=2 if len(arms[0]) > 12 else 4),
             order="order:Q",
         )
         .properties(width=parts.WIDTH, height=260, title=alt.Title("Kaplan-Meier curves", subtitle=curves.event))
@@ -49,4 +49,4 @@ def kaplan_meier(curves: Curves) -> "Chart":
         )
         .properties(width=parts.WIDTH, height=16 * len(arms), title=alt.Title("Number at risk", fontSize=11))
     )
-    return parts.styled(alt.vconcat(lines, numbers, spacing=12))
+    return parts.styled(alt.vconcat(lines, numbers, spacing=12).resolve_legend(color="independent"))

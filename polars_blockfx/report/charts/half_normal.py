@@ -31,9 +31,7 @@ def half_normal(table: pl.DataFrame) -> "Chart":
         .otherwise(pl.lit("")),
     )
     x = alt.X("quantile:Q", title="Half-normal quantile")
-    points = alt.Chart().encode(
-        x=x, y=alt.Y("size:Q", title="Size of the effect", scale=alt.Scale(domainMin=0, padding=14))
-    )
+    points = alt.Chart().encode(x=x, y=alt.Y("size:Q", title="Size of the effect"))
     chart = alt.layer(
         alt.Chart().mark_line(color="#888888", strokeDash=[4, 3]).encode(x=x, y="noise:Q"),
         points.mark_circle(size=60, opacity=1).encode(

@@ -56,7 +56,7 @@ def label_rows(alt: Any, field: str) -> Any:
     )
 
 
-def colours(alt: Any, names: Sequence[str], title: str, legend: bool, field: str = "method") -> Any:
+def colours(alt: Any, names: Sequence[str], title: str, legend: bool, field: str = "method", **place: Any) -> Any:
     """A method keeps its colour from chart to chart."""
     if set(names) <= set(METHODS) and len(names) > 1:
         palette = [COLOURS[list(METHODS).index(name)] for name in names]
@@ -67,7 +67,11 @@ def colours(alt: Any, names: Sequence[str], title: str, legend: bool, field: str
         if len(names) <= len(COLOURS)
         else alt.Scale(domain=list(names), scheme="tableau20")
     )
-    shown = alt.Legend(title=title, labelLimit=LABEL_WIDTH, symbolType="circle", symbolOpacity=1) if legend else None
+    shown = (
+        alt.Legend(title=title, labelLimit=LABEL_WIDTH, symbolType="circle", symbolOpacity=1, **place)
+        if legend
+        else None
+    )
     return alt.Color(f"{field}:N", scale=scale, legend=shown)
 
 

@@ -160,4 +160,5 @@ def intervals(options: Options) -> str:
 
 def p_is(value: float | None) -> str:
     text = display.p_value(value)
-    return "no p-value" if value is None else f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+    said = f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+    return "no p-value" if value is None else said.replace(" ", "\N{NO-BREAK SPACE}")

@@ -6,6 +6,7 @@ from importlib import resources
 from typing import TYPE_CHECKING
 
 from polars_blockfx.report import markup
+from polars_blockfx.report.display import Sheet
 from polars_blockfx.report.page import answer, appendix, methods, participants, results, subgroups
 from polars_blockfx.report.page.content import Content
 
@@ -21,12 +22,17 @@ def render(content: Content) -> str:
     from markupsafe import Markup
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["table"] = lambda sheet: Markup(markup.html_table(sheet))
+    environment.filters["table"] = lambda sheet: Markup(_table(sheet))
     environment.filters["svg"] = lambda draw: Markup(_svg(draw))
     environment.filters["kind"] = lambda block: type(block).__name__
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
     sections = (answer, participants, results, subgroups, methods, appendix)
     return template.render(title=content.title, blocks=[block for each in sections for block in each.section(content)])
+
+
+def _table(sheet: Sheet) -> str:
+    """An interaction's name may break between its factors."""
+    return re.sub(r":(?=[^\s<][^<>]*</td>)", ":<wbr>", markup.html_table(sheet))
 
 
 def _svg(draw: Callable[[], "Chart"]) -> str:

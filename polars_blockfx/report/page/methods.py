@@ -70,8 +70,8 @@ def _estimator(content: Content, outcome: Outcome) -> Iterator[str]:
             "factors of more than two levels": max(result.factorial.shape) > 2,
             "the totals of clusters": bool(spec.clusters),
             "weighted units": bool(spec.weights),
-            "censored times, through each unit's influence on its arm's Kaplan-Meier curve": bool(outcome.survival),
-            "a ratio of two totals, linearised by the delta method": spec.is_ratio(outcome.name),
+            "censored times (through each unit's influence on its arm's Kaplan-Meier curve)": bool(outcome.survival),
+            "a ratio of two totals (linearised by the delta method)": spec.is_ratio(outcome.name),
         }
         if extended := [text for text, applies in beyond.items() if applies]:
             yield f"Its use for {in_words(extended)} is an extension that is not in that paper."
