@@ -213,7 +213,10 @@ def exact_covariance(
     shares: Shares | None = None,
     of: Literal["effects", "arms"] = "effects",
 ) -> FloatArray:
-    """The true covariance of the unadjusted effects (the paper's Proposition 1) or arm means (its Theorem 1)."""
+    """The true covariance of the unadjusted effects (the paper's Proposition 1) or arm means (its Theorem 1).
+
+    `of` chooses between them. The other arguments are those of `simulate`, for rows that are assigned one by one.
+    """
     check_choice("covariance", of, ("effects", "arms"))
     scheme, outcomes = population_of(data, potential_outcomes, Request.of(blocks=blocks), Planned.of(factors, shares))
     if scheme.units.denominators:

@@ -18,7 +18,10 @@ SIGNAL_TO_NOISE = 10
 def paper_scenario(
     name: Scenario, *, seed: int | None = None, n_blocks: int | None = None, block_size: int | None = None
 ) -> dict[str, Any]:
-    """A simulated 2x2 population with its design, as keyword arguments: `simulate(**paper_scenario(name, seed=1))`."""
+    """A simulated 2x2 population with its design, as keyword arguments: `simulate(**paper_scenario(name, seed=1))`.
+
+    `n_blocks` and `block_size` replace the scenario's own number of blocks, and of units in each.
+    """
     check_choice("scenario", name, SIZES)
     blocks = SIZES[name][0] if n_blocks is None else n_blocks
     size = SIZES[name][1] if block_size is None else block_size
