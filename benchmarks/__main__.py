@@ -3,7 +3,7 @@ import importlib
 
 from benchmarks.publish import Page
 
-PAGES = {"speed": "performance", "paper": "validation", "coverage": "validation"}
+PAGES = {"speed": "performance", "workloads": "performance", "paper": "validation", "coverage": "validation"}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Measure speed, or statistical behaviour.")
 parser.add_argument("study", nargs="?", default="speed", choices=PAGES)

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 import polars_blockfx as bfx
-from benchmarks import clusters, gauntlet, least_squares
+from benchmarks import clusters, gauntlet, least_squares, survival
 from benchmarks.publish import Page, markdown
 
 DRAWS = 5000
@@ -47,6 +47,7 @@ def run(page: Page) -> None:
     gauntlet.run(page)
     clusters.run(page)
     least_squares.run(page)
+    survival.run(page)
     rows = []
     for design in DESIGNS:
         corrected, plain = (coverage(design, DRAWS, small_sample=flag) for flag in (True, False))

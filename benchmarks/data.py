@@ -1,7 +1,10 @@
 """Simulated experiments of any size."""
 
+from pathlib import Path
+
 import numpy as np
 import polars as pl
+import pyarrow.parquet as pq
 
 
 def experiment(
@@ -24,3 +27,14 @@ def roles(columns: list[str]) -> dict:
         "blocks": "block",
         "covariates": [name for name in columns if name.startswith("x")],
     }
+
+
+def write_parquet(path: Path, rows: int, covariates: int = 5, blocks: int = 100, factors: int = 2) -> Path:
+    step = min(rows, 5_000_000)
+    parts = (experiment(step, covariates, blocks, factors, seed).to_arrow() for seed in range(rows // step))
+    first = next(parts)
+    with pq.ParquetWriter(path, first.schema, use_dictionary=["block", *"abcdefghij"[:factors]]) as writer:
+        writer.write_table(first, row_group_size=262_144)
+        for part in parts:
+            writer.write_table(part, row_group_size=262_144)
+    return path

@@ -20,6 +20,14 @@ def interleaved(runs: int, **calls: Callable[[], object]) -> dict[str, float]:
     return {name: statistics.median(times[1:]) for name, times in seconds.items()}
 
 
+def once(fit: Callable[..., object], frame) -> float:
+    """Seconds of a slow peer, given pandas. A small fit comes first, so imports and compilation are not timed."""
+    fit(frame.head(20_000).to_pandas())
+    rows, start = frame.to_pandas(), time.perf_counter()
+    fit(rows)
+    return time.perf_counter() - start
+
+
 def from_parquet(engine: str, path: Path, runs: int = 3) -> tuple[float, float]:
     """Median seconds, and the highest peak of the whole process's resident memory in MB."""
     command = [sys.executable, "-m", "benchmarks.measure", engine, str(path)]

@@ -39,11 +39,11 @@ def _interacted(columns) -> str:
     return f"y ~ a * b * ({' + '.join(roles(columns)['covariates'])})"
 
 
-def pyfixest_fit(frame):
+def pyfixest_fit(frame, formula=None, vcov="hetero"):
     """`frame` is pandas, so that converting it is not timed."""
     import pyfixest
 
-    return pyfixest.feols(f"{_interacted(list(frame.columns))} | block", frame, vcov="hetero").tidy()
+    return pyfixest.feols(formula or f"{_interacted(list(frame.columns))} | block", frame, vcov=vcov).tidy()
 
 
 def statsmodels_fit(frame):
@@ -52,7 +52,21 @@ def statsmodels_fit(frame):
     return ols(f"{_interacted(list(frame.columns))} + C(block)", frame).fit(cov_type="HC2").bse
 
 
-def seconds(peer: str, shape: tuple[int, ...], runs: int = 3) -> float:
+def lifelines_fit(frame):
+    from lifelines import CoxPHFitter
+
+    return CoxPHFitter().fit(frame, "days", "died", strata="block", formula="a * b").summary
+
+
+def tea_tasting_suite(frame: pl.DataFrame, means: list[str], ratios: list[str]):
+    import tea_tasting
+
+    suite = {name: tea_tasting.Mean(name, f"{name}_before") for name in means}
+    suite |= {name: tea_tasting.RatioOfMeans(name, "visits", f"{name}_before") for name in ratios}
+    return tea_tasting.Experiment(suite, variant="a").analyze(frame).to_polars()
+
+
+def seconds(peer: str, shape: tuple[int, ...], runs: int = 1) -> float:
     """The median time, each run in a process of its own; NaN if one runs out of memory or of ten minutes."""
     command = [sys.executable, "-m", "benchmarks.peers", peer, *map(str, shape)]
     try:

@@ -6,45 +6,37 @@ import platform
 import subprocess
 import sys
 import tempfile
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
 import altair as alt
 import duckdb
 import polars as pl
-import pyarrow.parquet as pq
 
 import polars_blockfx as bfx
 from benchmarks import peers
-from benchmarks.data import experiment, roles
+from benchmarks.data import experiment, roles, write_parquet
 from benchmarks.measure import from_parquet, interleaved
 from benchmarks.publish import Page, markdown
+from benchmarks.targets import Table, at_most, faster
 
+# The shape, and the most time that it should take over the plain query and over the floor.
 CASES = {
-    "10M rows, 5 covariates, 100 blocks": ((10_000_000, 5, 100), 0.8),
-    "2M rows, 30 covariates, 20 blocks": ((2_000_000, 30, 20), 0.35),
-    "6M rows, 3 covariates, 500,000 blocks": ((6_000_000, 3, 500_000), 1.25),
+    "10M rows, 5 covariates, 100 blocks": ((10_000_000, 5, 100), 0.8, 3),
+    "2M rows, 30 covariates, 20 blocks": ((2_000_000, 30, 20), 0.35, 3.5),
+    "6M rows, 3 covariates, 500,000 blocks": ((6_000_000, 3, 500_000), 1.25, None),
 }
 FIRST = next(iter(CASES))
 
 
-class Results:
+class Results(Table):
     def __init__(self) -> None:
-        self.targets: list[list[str]] = []
+        super().__init__()
         self.seconds: dict[str, dict[str, float]] = {}
 
-    def at_most(self, case: str, what: str, value: float, limit: float, unit: str = "x") -> None:
-        self._add(case, what, f"{value:.3g}{unit}", f"at most {limit:g}{unit}", value <= limit)
 
-    def faster(self, case: str, what: str, value: float, limit: float) -> None:
-        self._add(case, f"speed-up over {what}", f"{value:.3g}x", f"at least {limit:g}x", value >= limit)
-
-    def _add(self, *row) -> None:
-        self.targets.append([*row[:-1], "yes" if row[-1] else "**no**"])
-        print(*self.targets[-1], sep=" | ", file=sys.stderr)
-
-
-def time_case(frame: pl.DataFrame, runs: int = 7) -> dict[str, float]:
+def time_case(frame: pl.DataFrame, runs: int = 5) -> dict[str, float]:
     columns = roles(frame.columns)
     return interleaved(
         runs,
@@ -55,14 +47,16 @@ def time_case(frame: pl.DataFrame, runs: int = 7) -> dict[str, float]:
 
 
 def large_cases(results: Results) -> None:
-    for case, (shape, limit) in CASES.items():
+    for case, (shape, limit, floors) in CASES.items():
         frame = experiment(*shape)
         seconds = results.seconds[case] = time_case(frame)
-        results.at_most(case, "time over the plain query's", seconds["blockfx"] / seconds["plain"], limit)
+        at_most(case, "time over the plain query", seconds["blockfx"] / seconds["plain"], limit)
+        if floors:
+            at_most(case, "time over the floor", seconds["blockfx"] / seconds["floor"], floors)
         del frame
         seconds["pyfixest"] = peers.seconds("pyfixest", shape)
         if case == FIRST:
-            results.faster(case, "pyfixest", seconds["pyfixest"] / seconds["blockfx"], 30)
+            faster(case, "pyfixest", seconds["pyfixest"] / seconds["blockfx"], 30)
     seconds = time_case(experiment(*CASES[FIRST][0], offset=1000))
     results.seconds["The first case, columns near 1,000"] = seconds
     frame = experiment(*CASES[FIRST][0])
@@ -89,18 +83,18 @@ def small_call(results: Results) -> None:
         floor=lambda: peers.polars_query(frame, products=False),
         pyfixest=lambda: peers.pyfixest_fit(pandas),
     )
-    results.faster(case, "pyfixest", seconds["pyfixest"] / seconds["blockfx"], 3)
+    faster(case, "pyfixest", seconds["pyfixest"] / seconds["blockfx"], 3)
 
 
 def many_experiments(results: Results) -> None:
     frame = experiment(1_000_000, 3, 10_000).with_columns(group=pl.col("block") // 5)
     columns, parts = roles(frame.columns), frame.partition_by("group")
     seconds = interleaved(
-        3,
+        1,
         by=lambda: bfx.compare(frame, **columns, by="group"),
         loop=lambda: [bfx.compare(part, **columns) for part in parts],
     )
-    results.faster("2,000 experiments of 500 rows, `by=`", "a loop of calls", seconds["loop"] / seconds["by"], 10)
+    results.beats("2,000 experiments of 500 rows, `by=`", seconds["by"], "a loop of calls", seconds["loop"], 10)
 
 
 def in_duckdb(results: Results) -> None:
@@ -108,32 +102,9 @@ def in_duckdb(results: Results) -> None:
     connection.from_arrow(experiment(*CASES[FIRST][0]).to_arrow()).create("t")
     table = connection.table("t")
     seconds = interleaved(
-        7, ours=lambda: bfx.compare(table, **roles(table.columns)), own=lambda: peers.duckdb_query(table)
+        5, ours=lambda: bfx.compare(table, **roles(table.columns)), own=lambda: peers.duckdb_query(table)
     )
-    results.at_most(
-        "DuckDB, the first case", "time over its `covar_pop` query's", seconds["ours"] / seconds["own"], 1.1
-    )
-
-
-def write_parquet(path: Path, rows: int, covariates: int = 5, blocks: int = 100, factors: int = 2) -> Path:
-    step = min(rows, 5_000_000)
-    parts = (experiment(step, covariates, blocks, factors, seed).to_arrow() for seed in range(rows // step))
-    first = next(parts)
-    with pq.ParquetWriter(path, first.schema, use_dictionary=["block", *"abcdefghij"[:factors]]) as writer:
-        writer.write_table(first, row_group_size=262_144)
-        for part in parts:
-            writer.write_table(part, row_group_size=262_144)
-    return path
-
-
-def registry(results: Results) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        small, large = (write_parquet(Path(folder, f"{rows}.parquet"), rows) for rows in (10_000_000, 100_000_000))
-        for engine in ("Polars", "DuckDB"):
-            (before, _), (after, peak) = from_parquet(engine, small), from_parquet(engine, large)
-            case = f"100M rows from Parquet, {engine}"
-            results.at_most(case, "peak memory", peak, 1000, " MB")
-            results.at_most(case, "time over that of 10M rows", after / before, 12)
+    results.costs(f"DuckDB; {FIRST}", seconds["ours"], "its own `covar_pop` query", seconds["own"], 1.1)
 
 
 def many_arms(results: Results) -> None:
@@ -141,7 +112,7 @@ def many_arms(results: Results) -> None:
     columns = roles(frame.columns)
     seconds = interleaved(5, **{m: lambda m=m: bfx.effects(frame, **columns, method=m) for m in ("cond2", "unadj")})
     case = "1,024 arms, 5 covariates, 1M rows"
-    results.at_most(case, "time of `cond2` over `unadj`", seconds["cond2"] / seconds["unadj"], 5)
+    results.costs(case, seconds["cond2"], "the same without adjustment", seconds["unadj"], 5)
 
 
 def importing(results: Results) -> None:
@@ -153,7 +124,7 @@ def importing(results: Results) -> None:
             subprocess.run([sys.executable, "-c", f"import {modules}"], env=env, check=True)
 
         seconds = interleaved(15, ours=lambda: load("polars_blockfx"), base=lambda: load("polars, numpy"))
-    results.at_most("`import polars_blockfx`", "time over Polars and numpy", seconds["ours"] / seconds["base"], 1.5)
+    results.costs("`import polars_blockfx`", seconds["ours"], "importing Polars and numpy", seconds["base"], 1.5)
 
 
 def simulating(results: Results) -> None:
@@ -166,24 +137,22 @@ def simulating(results: Results) -> None:
     ]
     columns, methods = roles(trials[0].columns), ("unadj", "adj", "cond", "cond2")
     seconds = interleaved(
-        3,
+        1,
         batch=lambda: bfx.simulate(**scenario),
         loop=lambda: [bfx.effects(trial, **columns, method=method) for trial in trials for method in methods],
     )
-    results.faster(
-        "`simulate`, many small blocks, 500 draws", "a loop of `effects`", seconds["loop"] / seconds["batch"], 20
-    )
+    results.beats("`simulate`, 500 draws", seconds["batch"], "a loop of `effects`", seconds["loop"], 20)
 
 
 def growth() -> str:
     base = {"rows": 4_000_000, "covariates": 5, "blocks": 100, "factors": 2}
     changes = [{}, {"rows": 1_000_000}, {"rows": 20_000_000}, {"blocks": 10_000}, {"blocks": 250_000}]
-    changes += [{"covariates": count} for count in (0, 20, 80)] + [{"factors": 6}, {"factors": 10}]
+    changes += [{"covariates": count} for count in (0, 20)] + [{"factors": 6}, {"factors": 10}]
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for change in changes:
             shape = base | change
-            seconds, peak = from_parquet("Polars", write_parquet(Path(folder, "t.parquet"), **shape))
+            seconds, peak = from_parquet("Polars", write_parquet(Path(folder, "t.parquet"), **shape), runs=1)
             rows.append(
                 [
                     f"{shape['rows']:,}",
@@ -219,7 +188,8 @@ def machine() -> str:
     model = next(line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line)
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
     libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("polars", "duckdb", "numpy", "pyfixest", "statsmodels")
+        f"{name} {version(name)}"
+        for name in ("polars", "duckdb", "numpy", "pyfixest", "statsmodels", "lifelines", "tea-tasting")
     )
     hardware = f"{os.cpu_count()} cores ({model.split(': ')[1]}), {memory:.0f} GiB"
     return f"{hardware}, Linux, Python {platform.python_version()};\n{libraries}."
@@ -230,6 +200,7 @@ def _shown(seconds: float | None) -> str:
 
 
 def run(page: Page) -> None:
+    warnings.simplefilter("ignore")
     results = Results()
     for measure in (
         importing,
@@ -238,13 +209,12 @@ def run(page: Page) -> None:
         many_experiments,
         many_arms,
         simulating,
-        registry,
         large_cases,
         million_rows,
     ):
         measure(results)
     page.section("machine", machine())
-    page.section("targets", markdown(["Case", "Measure", "Measured", "Target", "Met"], results.targets))
+    page.section("others", markdown(Table.HEADERS, results.rows))
     tools = {"blockfx": "polars-blockfx", "plain": "Plain query", "floor": "Floor", "pyfixest": "pyfixest"}
     rows = [[case, *(_shown(own.get(tool)) for tool in tools)] for case, own in results.seconds.items()]
     page.section("seconds", markdown(["Case", *tools.values()], rows))
