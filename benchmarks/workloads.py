@@ -110,13 +110,16 @@ def metrics(_: Table, others: Table) -> None:
     frame = pl.DataFrame(columns)
     outcomes = {name: name for name in means} | {name: bfx.Ratio(name, "visits") for name in ratios}
 
-    def ours() -> pl.DataFrame:
-        return pl.concat(bfx.effects(frame, y, factors="a", covariates=f"{x}_before") for x, y in outcomes.items())
-
-    seconds = interleaved(3, ours=ours, peer=partial(peers.tea_tasting_suite, frame, means, ratios))
-    others.beats(
-        "20 metrics of two arms, 5 of them ratios; 4M rows", seconds["ours"], "tea-tasting", seconds["peer"], 2
-    )
+    call = partial(bfx.effects, frame, factors="a")
+    calls = {
+        "one call, on all 20 earlier values": partial(
+            call, list(outcomes.values()), covariates=[f"{name}_before" for name in outcomes]
+        ),
+        "a call for each, on its own": lambda: [call(y, covariates=f"{x}_before") for x, y in outcomes.items()],
+    }
+    seconds = interleaved(3, **calls, peer=partial(peers.tea_tasting_suite, frame, means, ratios))
+    for way, limit in zip(calls, (2, None), strict=True):
+        others.beats(f"20 metrics, 4M rows; {way}", seconds[way], "tea-tasting", seconds["peer"], limit)
 
 
 OWN_SCAN = """import sys, polars as pl

@@ -22,6 +22,7 @@ BATCH_ROWS = 2**17
 BATCH_VALUES = 6_000_000
 # BLAS has a fast route for a product of at most this many multiplications.
 SMALL_PRODUCT = 1_000_000
+FEW_CELLS = 8
 
 
 def is_faster(engine: Engine, plan: Plan) -> bool:
@@ -160,7 +161,7 @@ class _Layout:
             *self._by_level(columns, cell, counts.size, frequency),
         ]
         peaks = [np.maximum.reduceat(columns[name].to_numpy().take(order), starts) for name in units.peaks]
-        keys = pl.DataFrame([columns[key] for key in self._keys])[order[starts]]
+        keys = pl.DataFrame([columns[key].gather(order[starts]) for key in self._keys])
         return Part(keys, np.hstack(found), np.reshape(peaks, (len(peaks), counts.size)).T.copy())
 
     def _products(
@@ -178,14 +179,16 @@ class _Layout:
 
         # Fresh memory costs more than the arithmetic. Rows a power of two apart would evict each other from the cache.
         z = self._buffer("z", (len(self._dense) + 1) * (source.size + 8)).reshape(-1, source.size + 8)[:, :-8]
-        near = self._buffer("near", rows + 1)
-        near[rows] = 0
+        padding = np.flatnonzero(source == rows)
 
         def gather(name: str, out: FloatArray) -> FloatArray:
-            at = 0
-            for chunk in columns[name].get_chunks():
-                near[at : (at := at + chunk.len())] = chunk.to_numpy()
-            return near.take(source, out=out, mode="clip")
+            # Copying a column first brings it into the cache, which pays when its rows are then taken far apart.
+            chunks = [chunk.to_numpy() for chunk in columns[name].get_chunks()]
+            near = len(chunks) > 1 or counts.size > FEW_CELLS
+            values = np.concatenate(chunks, out=self._buffer("near", rows)) if near else chunks[0]
+            values.take(source, out=out, mode="clip")
+            out[padding] = 0
+            return out
 
         z[0] = 1
         for out, term in zip(z[1:], self._dense, strict=True):

@@ -23,7 +23,7 @@ class PolarsEngine:
     """Building one reads the schema and no rows."""
 
     call_cost: float | None = 4_000
-    fewest_products = 0
+    fewest_products = 12
     holds_groups = True
 
     def __init__(self, frame: pl.LazyFrame, request: Request) -> None:
