@@ -22,7 +22,6 @@ BATCH_ROWS = 2**17
 BATCH_VALUES = 6_000_000
 # BLAS has a fast route for a product of at most this many multiplications.
 SMALL_PRODUCT = 1_000_000
-FEW_CELLS = 8
 
 
 def is_faster(engine: Engine, plan: Plan) -> bool:
@@ -182,11 +181,8 @@ class _Layout:
         padding = np.flatnonzero(source == rows)
 
         def gather(name: str, out: FloatArray) -> FloatArray:
-            # Copying a column first brings it into the cache, which pays when its rows are then taken far apart.
             chunks = [chunk.to_numpy() for chunk in columns[name].get_chunks()]
-            near = len(chunks) > 1 or counts.size > FEW_CELLS
-            values = np.concatenate(chunks, out=self._buffer("near", rows)) if near else chunks[0]
-            values.take(source, out=out, mode="clip")
+            np.concatenate(chunks, out=self._buffer("near", rows)).take(source, out=out, mode="clip")
             out[padding] = 0
             return out
 

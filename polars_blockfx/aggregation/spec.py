@@ -115,8 +115,8 @@ class Request(Roles[Any]):
         """The request for a source that knows no expressions."""
         if any(isinstance(column, pl.Expr) for column in self.columns()):
             raise BlockfxError(
-                "Polars expressions and selectors work on Polars frames only. Compute the column first, and pass "
-                "its name."
+                "Polars expressions and selectors work on Polars frames only. Compute the column first (in SQL, or "
+                "after reading the data into a Polars frame), and pass its name."
             )
         return self.resolve(lambda name: [str(name)])
 

@@ -35,14 +35,10 @@ def record(ledger: Ledger, batch: Batch, findings: Findings, named: Sequence[str
         note_doubts(ledger, batch, findings, estimate)
 
 
-def _refuse_identifier(ledger: Ledger, analyses: IntArray, rows: IntArray, covariate: str, levels: IntArray) -> None:
+def refuse_identifier(ledger: Ledger, analyses: IntArray, rows: IntArray, covariate: str, levels: IntArray) -> None:
     for member in np.flatnonzero(2 * levels > rows):
         with ledger.refusing([analyses[member]]):
             limits.check_not_identifier("Covariate", covariate, int(levels[member]), int(rows[member]))
-
-
-def refuse_identifier(ledger: Ledger, batch: Batch, covariate: str, levels: IntArray) -> None:
-    _refuse_identifier(ledger, batch.analyses, batch.in_arm.sum(axis=1), covariate, levels)
 
 
 def extreme_outcome(size: float) -> str:
@@ -59,7 +55,7 @@ def note_covariates(
     """Name the covariates that were filled in, or dropped as constant `within` cells or blocks, or as collinear."""
     for use in uses:
         name = use.covariate.name
-        _refuse_identifier(ledger, analyses, rows, name, use.levels)
+        refuse_identifier(ledger, analyses, rows, name, use.levels)
         for member in np.flatnonzero(~use.varies):
             cause = "has no values" if use.gaps[member] > 1 - 1e-12 else f"does not vary within {within}"
             ledger.note(analyses[member], f"Covariate {name!r} {cause}, and was dropped.", f"constant {name}")

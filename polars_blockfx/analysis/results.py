@@ -23,10 +23,6 @@ class Result:
     means: ArmMeans
 
     @property
-    def arms(self) -> ArmMeans:
-        return self.means
-
-    @property
     def factorial(self) -> Factorial:
         return self.batch.design.factorial
 

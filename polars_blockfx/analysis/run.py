@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from polars_blockfx.analysis import notes
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.least_squares import fit_models
-from polars_blockfx.analysis.results import AnyResult
-from polars_blockfx.analysis.results import Result as Result
+from polars_blockfx.analysis.results import AnyResult, Result
 from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.estimation.findings import find
 from polars_blockfx.estimation.methods import IN_PAPER, METHODS

@@ -6,6 +6,14 @@ from polars_blockfx.base.errors import BlockfxError
 
 # What is asked for, what it cannot go with (or, after "no ", without), and why, with the way out.
 UNSOUND = [
+    *(
+        (one, call, why)
+        for call in ("randomization_test", "simulate")
+        for one, why in [
+            ('method="ols"', "Re-randomizing needs complete blocks, where the other methods assume less. Use one."),
+            ('estimand="population"', "Re-randomizing holds the units fixed. Leave it out."),
+        ]
+    ),
     ('average="clusters"', "no clusters", "It counts each cluster once. Name the clusters, or leave it out."),
     (
         'average="clusters"',
@@ -28,14 +36,6 @@ UNSOUND = [
         'method="ols"',
         "totals",
         "With clusters or weights it needs the rows, and a call of its own: not stored moments, nor compare.",
-    ),
-    *(
-        (one, call, why)
-        for call in ("randomization_test", "simulate")
-        for one, why in [
-            ('method="ols"', "Re-randomizing needs complete blocks, where the other methods assume less. Use one."),
-            ('estimand="population"', "Re-randomizing holds the units fixed. Leave it out."),
-        ]
     ),
     ('method="ols"', "a Ratio", "Least squares fits one column. Use another method, which needs complete blocks."),
     (

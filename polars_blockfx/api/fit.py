@@ -23,7 +23,7 @@ from polars_blockfx.api.arguments import IntervalOptions, public
 from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.errors import BlockfxError, check_choice, check_fraction, counted, listed
 from polars_blockfx.base.labels import frame_of
-from polars_blockfx.design.power import Pilot
+from polars_blockfx.design.power import Pilot, model_pilot
 from polars_blockfx.inference.intervals import combine
 from polars_blockfx.inference.joint import Joint
 from polars_blockfx.report import markup, terminal
@@ -232,7 +232,7 @@ class Fit:
         or combinations, as in `contrast`.
         """
         if isinstance(self._result, ModelResult):
-            raise BlockfxError("Power is not available for this method.")
+            return model_pilot(self._result, self._chosen(terms, None), alpha).solve(effect, n, power)
         return Pilot(self._result, self._chosen(terms, None), self._layout.options, alpha).solve(effect, n, power)
 
     def plot(

@@ -36,7 +36,8 @@ class Commands(click.Group):
     "blockfx",
     cls=Commands,
     commands=[
-        *(analysis.effects, analysis.compare, design.balance, design.assign, design.test, analysis.report),
+        *(analysis.effects, analysis.compare, analysis.report),
+        *(design.assign, design.balance, design.test, design.power),
         *(estimands.hazard_ratios, estimands.complier_effects),
         *(pipeline.moments, pipeline.merge, pipeline.sql),
     ],

@@ -18,6 +18,7 @@ PHRASES = {
     "as balance_on": "as --balance-on",
     "rerandomize=": "--rerandomize ",
     'table="cells"': "--cells",
+    'table="shares"': "--show shares",
     "with max_order": "with --max-order",
     'Give Survival("TIME", "EVENT")': "Give --outcome TIME --event EVENT",
     "horizon=timedelta(days=730)": "--horizon 730d",

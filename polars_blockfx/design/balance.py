@@ -42,7 +42,8 @@ def covariate_table(layout: Layout) -> pl.DataFrame:
     batches = list(layout.batches(fill_by_block=True))
     for batch in batches:
         for covariate in layout.covariates:
-            refuse_identifier(layout.ledger, batch, covariate.name, covariate.levels(batch.cells))
+            rows, levels = batch.in_arm.sum(axis=1), covariate.levels(batch.cells)
+            refuse_identifier(layout.ledger, batch.analyses, rows, covariate.name, levels)
     layout.ledger.settle("raise")
     (batch,) = batches
     terms = batch.design.factorial.terms(layout.options)

@@ -1,4 +1,4 @@
-"""What the plan of a new trial takes from a pilot with complete blocks."""
+"""What the plan of a new trial takes from a pilot."""
 
 from functools import cache
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from polars_blockfx.analysis.factorial import Terms
 from polars_blockfx.analysis.options import Options
-from polars_blockfx.analysis.results import Result
+from polars_blockfx.analysis.results import ModelResult, Result
 from polars_blockfx.base.arrays import ratio
-from polars_blockfx.base.errors import check_fraction
+from polars_blockfx.base.errors import BlockfxError, check_fraction
 from polars_blockfx.design.rehearsal import Rehearsal
 from polars_blockfx.design.solver import Solver, check_errors
 from polars_blockfx.design.strata import Strata
@@ -51,3 +51,15 @@ class Pilot(Solver):
         large = max(LARGE_DF / df.min(), (LARGE_ARM + 3 * covariates) / in_arm.min()) * units
         large = min(large, MOST_REHEARSED) * options.small_sample
         super().__init__(terms.names, variance, slope_variance, df, units, 2 * len(arms), alpha, rehearse, large)
+
+
+def model_pilot(result: ModelResult, terms: Terms, alpha: float) -> Solver:
+    """A new trial repeats the pilot's design, with more or fewer blocks of the same size."""
+    estimates, solution = combine(result.means, terms.weights), result.means.solution
+    variance, df = estimates.std_error[0] ** 2, estimates.df[0]
+    if unknown := [name for name, own in zip(terms.names, variance, strict=True) if np.isnan(own)]:
+        raise BlockfxError(f"The pilot has no standard error for {unknown[0]!r}. Choose others with terms.")
+    units, fitted = int(result.units[0]), len(solution.columns)
+    spent = fitted * np.minimum(df / max(solution.dof, 1), 1) * (solution.dof >= 1)
+    smallest = units if solution.dof < 1 else min(units, int(np.ceil(((1 + spent) * units / (df + spent)).max())))
+    return Solver(terms.names, variance, 0 * variance, df, units, max(smallest, 2), alpha, spent=spent)

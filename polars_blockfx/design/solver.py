@@ -33,6 +33,7 @@ class Solver:
     # For a number of units: simulated errors and their intervals' half widths, shape (draws, terms).
     rehearse: Callable[[int], tuple[FloatArray, FloatArray]] | None = None
     large: float = 0
+    spent: FloatArray | float = 0  # the degrees of freedom that the model takes, however large the trial
 
     def __post_init__(self) -> None:
         check_fraction("alpha", self.alpha, 0.05)
@@ -94,7 +95,7 @@ class Solver:
     def _large_trial_power(self, effect: FloatArray, size: FloatArray) -> FloatArray:
         from scipy import special
 
-        df = np.maximum(self.df * size / self.units, np.minimum(self.df, 1))
+        df = np.maximum((self.df + self.spent) * size / self.units - self.spent, np.minimum(self.df, 1))
         shift, critical = np.abs(effect) / self._std_error(size), t_quantile(df, self.alpha / 2)
         normal = special.ndtr(shift - critical) + special.ndtr(-shift - critical)
         # The noncentral t gives NaN far out in a tail, where the chance is 0 to every digit.

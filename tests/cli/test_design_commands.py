@@ -4,8 +4,6 @@ import polars as pl
 import pytest
 
 import polars_blockfx as bfx
-from polars_blockfx.cli import design
-from polars_blockfx.cli.main import main
 from tests.reference_totals import schools
 from tests.support import assert_same
 
@@ -15,8 +13,7 @@ FLAGS = "rows.csv --outcome y --factors a --blocks block --clusters school"
 
 
 @pytest.fixture(autouse=True)
-def rows(blockfx, monkeypatch):
-    monkeypatch.setitem(main.commands, "power", design.power)
+def rows(blockfx):
     FRAME.write_csv("rows.csv")
 
 

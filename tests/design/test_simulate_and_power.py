@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -180,3 +182,22 @@ def test_draws_that_have_no_region_are_counted():
     lacking = (~((varies[0] | varies[3]) & (varies[1] | varies[2]))).sum()
     with pytest.warns(bfx.BlockfxWarning, match=f"unadj, {lacking} of 50 draws"):
         bfx.simulate(rare, **arguments)
+
+
+@pytest.mark.parametrize("replicates", [2, 9])
+def test_power_by_least_squares_is_the_noncentral_t_of_the_repeated_design(replicates):
+    """A 2x2x2 in blocks of four, with the three-way interaction confounded."""
+    from scipy import stats
+
+    run = np.arange(32)
+    a, b, c = run % 2, run // 2 % 2, run // 4 % 2
+    y = np.random.RandomState(0).standard_normal(32)
+    frame = pl.DataFrame({"a": a, "b": b, "c": c, "block": run // 8 * 2 + (a + b + c) % 2, "y": y})
+    with warnings.catch_warnings(action="ignore"):
+        pilot = bfx.fit(frame, "y", factors=["a", "b", "c"], blocks="block", method="ols", variance="pooled")
+    n, df = 8 * replicates, 8 * replicates - 2 * replicates - 6
+    shift, critical = 1 / (pilot.effects()["std_error"][0] * np.sqrt(32 / n)), stats.t.ppf(0.975, df)
+    expected = stats.nct.sf(critical, df, shift) + stats.nct.cdf(-critical, df, shift)
+    assert pilot.power(1.0, n=n, terms="a")["power"].item() == pytest.approx(expected)
+    with pytest.raises(bfx.BlockfxError, match="no standard error for 'a:b:c'"):
+        pilot.power(1.0)
