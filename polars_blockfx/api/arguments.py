@@ -104,9 +104,6 @@ class FitArguments(DesignColumns, FitOptions): ...
 class BalanceArguments(DesignColumns, LayoutOptions): ...
 
 
-class ReportArguments(FitArguments, IntervalOptions): ...
-
-
 class MomentsArguments(GroupColumns, total=False):
     levels: Levels | None
 

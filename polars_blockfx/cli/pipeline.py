@@ -14,6 +14,7 @@ from polars_blockfx.base.errors import BlockfxError, warn
 from polars_blockfx.base.macros import macros
 from polars_blockfx.base.progress import progress
 from polars_blockfx.cli import flags, reading
+from polars_blockfx.cli.command import Command
 from polars_blockfx.cli.output import Destination, check_output, check_suffix, write_bytes
 from polars_blockfx.files.file import File
 from polars_blockfx.files.formats import matching
@@ -31,7 +32,7 @@ MOMENTS_OUTPUT = click.option(
 )
 
 
-@click.command()
+@click.command(cls=Command)
 @flags.together(flags.of(bfx.moments), MOMENTS_OUTPUT, reading.options)
 def moments(output: str, **given: Any) -> None:
     """Store a partition's cell moments, to merge and analyse later.
@@ -48,7 +49,7 @@ def moments(output: str, **given: Any) -> None:
         bfx.moments(file, **flags.with_outcome(given)).write_parquet(output)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("files", nargs=-1, required=True)
 @click.option("--whole-clusters", is_flag=True, help="Say that no cluster has rows in two of the files.")
 @MOMENTS_OUTPUT
@@ -84,7 +85,7 @@ def merge(files: tuple[str, ...], whole_clusters: bool, output: str) -> None:
         total.write_parquet(output)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("query", required=False)
 @click.option("--database", metavar="PATH", help="A DuckDB file, opened read-only.")
 @click.option("--macros", "print_macros", is_flag=True, help="Print the macros that need no Python, and stop.")

@@ -49,7 +49,7 @@ METHODS = {
         in_paper=False,
     ),
     "ols": Method(
-        "least squares on the blocks, covariates and terms, for designs that lack arms",
+        "least squares on the blocks, covariates and terms",
         Needs.NOWHERE,
         None,
         in_paper=False,
