@@ -47,15 +47,20 @@ def flaw(outcome: Survival, code: float) -> str:
     }[code]
 
 
-def warn_of_censoring_flags(spec: Spec) -> None:
+def censoring_flags(spec: Spec, outcome: Survival) -> list[str]:
     """Clinical files often have CNSR, which is 1 where there was no event. No value in the column can show that."""
-    for name in dict.fromkeys(str(each.event) for each in spec.survivals.values()):
-        if name not in spec.coded and any(word in name.casefold() for word in ("cnsr", "censor")):
-            warn(
-                f"Column {name!r} is named like a flag of censoring, but 1 was taken to be the event. If 1 means "
-                'censored, compare the column with 0; for a file, pass File(..., success="0"). If it means the event, '
-                "do the same with 1."
-            )
+    name = str(outcome.event)
+    if name in spec.coded or not any(word in name.casefold() for word in ("cnsr", "censor")):
+        return []
+    return [
+        f"Column {name!r} is named like a flag of censoring, but 1 was taken to be the event. If 1 means censored, "
+        'compare the column with 0; for a file, pass File(..., success="0"). If it means the event, do the same with 1.'
+    ]
+
+
+def warn_of_censoring_flags(spec: Spec) -> None:
+    for text in dict.fromkeys(text for each in spec.survivals.values() for text in censoring_flags(spec, each)):
+        warn(text)
 
 
 def unit_of(inputs: Inputs, outcome: Survival) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from polars_blockfx.aggregation.aggregate import aggregate
 from polars_blockfx.aggregation.deriving import GroupFaults, all_but, changed_source, prepare
 from polars_blockfx.aggregation.engines.engine import FREQUENCY, NUMBER, Engine, Frame
-from polars_blockfx.aggregation.exits import exit_of, flaw, unit_of
+from polars_blockfx.aggregation.exits import censoring_flags, exit_of, flaw, unit_of
 from polars_blockfx.aggregation.outcomes import LONGEST
 from polars_blockfx.aggregation.risk_sets import EXIT, LINES, RiskSets, count_risk_sets
 from polars_blockfx.aggregation.table import OUTCOME, CellTable
@@ -28,9 +28,10 @@ def aggregate_outcomes(engine: Engine, partition: bool, keep_faults: bool) -> Ce
     prepare(engine)
     faults, keys = GroupFaults(engine, keep_faults), inputs.named("by", "factors")
     risk_sets = {at: count_risk_sets(engine, at) for at in spec.survivals}
+    doubts = {spec.outcomes[at]: censoring_flags(spec, each) for at, each in spec.survivals.items()}
     for at, sets in risk_sets.items():
         columns = {name: sets.keys[name].to_numpy().astype(np.float64) for name in (NUMBER, LINES)}
-        columns |= {EXIT: sets.exit, f"y{at}": _pseudo_values(engine, at, sets, faults)}
+        columns |= {EXIT: sets.exit, f"y{at}": _pseudo_values(engine, at, sets, faults, doubts[spec.outcomes[at]])}
         # An arm whose number or size is not what it was finds no values, and that shows in the count of rows.
         values = engine.select(engine.attach(sets.arms, columns), [*keys, EXIT, f"y{at}"], {})
         rows = _with_exits(engine, at, sets)
@@ -40,7 +41,7 @@ def aggregate_outcomes(engine: Engine, partition: bool, keep_faults: bool) -> Ce
     used = np.bincount(table.keys[OUTCOME].to_numpy(), table.rows, len(spec.outcomes))
     if table.faults is None and any(used[at] != sets.rows.sum() for at, sets in risk_sets.items()):
         raise changed_source()
-    return faults.marked(replace(table, spec=spec))
+    return faults.marked(replace(table, spec=spec, doubts=doubts))
 
 
 def _with_exits(engine: Engine, at: int, sets: RiskSets) -> Frame:
@@ -52,8 +53,11 @@ def _with_exits(engine: Engine, at: int, sets: RiskSets) -> Frame:
     return engine.select(sets.counts, [*inputs.labels, EXIT], {FREQUENCY: engine.column(LINES) * 1.0})
 
 
-def _pseudo_values(engine: Engine, at: int, sets: RiskSets, faults: GroupFaults) -> FloatArray:
-    """One for each entry. They are zero in an arm that has a fault, or that the design will be refused for."""
+def _pseudo_values(engine: Engine, at: int, sets: RiskSets, faults: GroupFaults, warned: list[str]) -> FloatArray:
+    """One for each entry. They are zero in an arm that has a fault, or that the design will be refused for.
+
+    Its warnings are added to `warned`.
+    """
     spec, values = engine.inputs.spec, np.zeros(sets.exit.size)
     outcome = spec.survivals[at]
     unit, doubts = unit_of(engine.inputs, outcome), defaultdict(list)
@@ -93,5 +97,6 @@ def _pseudo_values(engine: Engine, at: int, sets: RiskSets, faults: GroupFaults)
         faults.add(at, sets.keys, row, message)
     for (row, text), *others in doubts.values():
         more = f" Likewise in {counted(len(others), 'other arm')}." if others else ""
-        warn(f"{faults.about(sets.keys, row)}In {str(outcome)!r}, the arm with {arm(row)} {text}.{more}")
+        warned.append(f"{faults.about(sets.keys, row)}In {str(outcome)!r}, the arm with {arm(row)} {text}.{more}")
+        warn(warned[-1])
     return values

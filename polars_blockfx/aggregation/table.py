@@ -75,6 +75,8 @@ class CellTable:
     faults: Faults | None = None
     # The order in which the source lists a factor's levels without declaring it. It decides nothing.
     listed: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    # For each outcome, the warnings that making it gave. A file does not keep them.
+    doubts: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @property
     def rows(self) -> IntArray:

@@ -76,7 +76,7 @@ def _runs(layout: Layout, entries: IntArray, levels: IntArray) -> Runs:
         if spec.average == "clusters":
             weight = weight / np.bincount(cluster, weight * count)[cluster]
     weight = weight * (count.sum() / (weight @ count))
-    return Runs(levels.take(kept, axis=1), block, cluster, weight, count, part.mean, part.products)
+    return Runs(levels.take(kept, axis=1), block, cluster, weight, count, part.mean, part.products, part.cubes[0])
 
 
 def _weights(column: pl.Series, name: str) -> FloatArray:

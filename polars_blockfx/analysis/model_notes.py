@@ -55,6 +55,16 @@ def record(layout: Layout, factorial: Factorial, analysis: int, model: Model) ->
     elif errorless.any():
         names = listed(np.array(terms.names)[errorless])
         ledger.note(analysis, f"There are too few clusters for a standard error of {names}.", "no standard errors")
+    mains = sum(factorial.shape) - len(factorial.shape)
+    if (exposed := np.flatnonzero(model.exposed(terms.weights[:mains]))).size:
+        text = (
+            "The outcome has a long tail or rare events, which a small arm usually misses, so the interval of "
+            f"{listed([terms.names[at] for at in exposed], 4)} may be too short. If blocks are complete, use another "
+            "method, which allows for that"
+            + '; or else variance="pooled"' * (runs.cluster is None and not layout.table.spec.weights)
+            + "."
+        )
+        ledger.note(analysis, text, "long tail")
     if model.source in ERRORS:
         plain = not model.small_sample and model.source in (Source.ROWS, Source.CLUSTERS)
         ledger.note(analysis, ERRORS[model.source].replace("2)", "0)") if plain else ERRORS[model.source])

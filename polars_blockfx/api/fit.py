@@ -18,6 +18,7 @@ from polars_blockfx.analysis.region import Point, Region, as_point
 from polars_blockfx.analysis.results import AnyResult, ModelResult
 from polars_blockfx.analysis.run import analyse
 from polars_blockfx.analysis.tables import numbers, tidy
+from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.analysis.versus import Comparison
 from polars_blockfx.api.arguments import IntervalOptions, public
 from polars_blockfx.base.arrays import FloatArray
@@ -286,13 +287,17 @@ class Fit:
         (sheet,) = effect_sheets(self.effects(**options), options)
         return describe(sheet, self._layout, self._result, warnings)
 
+    def _checked(self, options: IntervalOptions) -> Options:
+        check_combination(self._layout.table.spec, Options.of(vars(self._layout.options) | options))
+        return Options.of(options)
+
     def _positions(self, factors: str | Sequence[str] | None) -> list[int]:
         names = self._factorial.factors if factors is None else [factors] if isinstance(factors, str) else factors
         return [self._factorial.position(name) for name in dict.fromkeys(names or [""])]
 
     def _compared(self, pairs: list[Comparison], scale: str, options: IntervalOptions) -> pl.DataFrame:
         check_choice("scale", scale, versus.SCALES)
-        result, checked = self._result, Options.of(options)
+        result, checked = self._result, self._checked(options)
         terms, estimates = versus.compare_on_scale(result, pairs, scale, self._layout.options)
         if scale == "difference":
             return tidy(
@@ -331,7 +336,7 @@ class Fit:
     def _table(self, terms: Terms, options: IntervalOptions) -> pl.DataFrame:
         result = self._result
         values = numbers(
-            result.means, result.units, terms.weights, combine(result.means, terms.weights), Options.of(options)
+            result.means, result.units, terms.weights, combine(result.means, terms.weights), self._checked(options)
         )
         return tidy(self._layout, result, terms, values)
 
@@ -346,6 +351,8 @@ def fit_table(table: CellTable, options: Options) -> Fit:
         raise BlockfxError(f"A fit has one group, and these moments are by {listed(spec.by)}. Use effects or compare.")
     layout = Layout(table, options)
     (result,) = analyse(layout)
+    for text in table.doubts.get(spec.outcomes[0], ()):  # These were issued as the rows were read.
+        layout.ledger.note(0, text, warning=text)
     return Fit(layout, result)
 
 

@@ -17,7 +17,7 @@ from polars_blockfx.aggregation.outcomes import Derived
 from polars_blockfx.aggregation.spec import ROLE_NAMES
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.base.declared import declarations
-from tests.pair_routes import DOORS, ROUTES, adjusted, effects
+from tests.pair_routes import DOORS, ROUTES, adjusted, effects, fitted
 from tests.pairs import CHANGES, PAIRS, call
 from tests.support import assert_same, connect
 
@@ -184,3 +184,27 @@ def test_rows_of_no_frequency_are_not_taken_for_a_source_that_changed(function, 
     rows, given = rows.with_columns(f=pl.col("row") % 4, took=pl.col("a") * pl.col("e")), given | {"outcome": outcome}
     expected = function(rows.filter(pl.col("f") > 0), **given, **more)
     assert_same(function(connect().from_arrow(rows.to_arrow()), **given, **more), expected, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda fit, **options: fit.effects(**options),
+        lambda fit, **options: fit.contrast("a", **options),
+        lambda fit, **options: fit.versus(scale="ratio", **options),
+        lambda fit, **options: fit.simple_effects("a", **options),
+        lambda fit, **options: fit.summary(**options),
+    ],
+)
+def test_a_fit_refuses_the_pairs_that_a_table_does(ask):
+    with pytest.raises(bfx.BlockfxError, match="sequential cannot be combined with a Survival"):
+        ask(fitted(*call("Survival")), sequential=500)
+
+
+def test_a_fit_notes_the_warnings_about_its_curves_once():
+    rows = call()[0].with_columns(cnsr=pl.col("e") & (pl.col("a") == 1))
+    with pytest.warns(bfx.BlockfxWarning) as caught:
+        fit = bfx.fit(rows, bfx.Survival("t", "cnsr", horizon=0.9), factors="a")
+    issued = [str(each.message) for each in caught]
+    assert [sum(words in text for text in issued) for words in ("flag of censoring", "has no events")] == [1, 1]
+    assert set(issued) <= set(fit.notes)

@@ -9,7 +9,9 @@ from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
 from polars_blockfx.estimation.regression import errors, sandwich
 from polars_blockfx.estimation.regression.coding import Coding
 from polars_blockfx.estimation.regression.errors import Errors, Strata
+from polars_blockfx.estimation.regression.skewness import skewness
 from polars_blockfx.estimation.regression.solution import Runs, Solution, solve
+from polars_blockfx.estimation.tails import MAX_SKEWNESS
 
 FEWEST_FOR_LENTH = 3
 
@@ -70,6 +72,12 @@ class Model:
     def joint_df(self, weights: FloatArray) -> tuple[FloatArray, FloatArray]:
         shape, size = self.errors.joint_df(self._on_columns(weights[0]))
         return np.array([shape]), np.minimum(size, self.dof)
+
+    def exposed(self, weights: FloatArray) -> BoolArray:
+        """Which contrasts rest on a few units that usually miss the outcome's long tail, as in `tails`."""
+        if not self.small_sample or self.source not in (Source.ROWS, Source.CLUSTERS):
+            return np.zeros(len(weights), dtype=bool)
+        return self.estimable(weights) & (skewness(self.solution, self._on_columns(weights)[:, :-1]) > MAX_SKEWNESS)
 
     def _factor(self, weights: FloatArray) -> FloatArray:
         own = self._on_columns(weights)

@@ -24,6 +24,7 @@ class Runs:
     count: FloatArray  # (C,)
     mean: FloatArray  # (W, C)
     products: FloatArray  # (T, C), centred, unweighted and packed
+    cubes: FloatArray  # (C,), the outcome's, centred; NaN where they were not kept
 
     @cached_property
     def mass(self) -> FloatArray:
