@@ -59,7 +59,7 @@ def record(layout: Layout, factorial: Factorial, analysis: int, model: Model) ->
     if (exposed := np.flatnonzero(model.exposed(terms.weights[:mains]))).size:
         text = (
             "The outcome has a long tail or rare events, which a small arm usually misses, so the interval of "
-            f"{listed([terms.names[at] for at in exposed], 4)} may be too short. If blocks are complete, use another "
+            f"{listed([terms.names[at] for at in exposed.tolist()], 4)} may be too short. If blocks are complete, use another "
             "method, which allows for that"
             + '; or else variance="pooled"' * (runs.cluster is None and not layout.table.spec.weights)
             + "."
