@@ -40,6 +40,7 @@ class Responses:
         # Each block has an origin of its own, so that a large offset costs no digits. It is also the first fill.
         self._origin = _origins(block, np.vstack([top[0], covariates]), np.vstack([bottom[0], seen]), weight)
         top, covariates = top - self._origin[0, block] * bottom, covariates - self._origin[1:, block] * seen
+        self._rows = sums_by(piece, units.frequency[rows])
         self._outcomes, self._denominators, self.covariates, self._size = (
             sums_by(piece, weight * each) for each in (top, bottom, covariates, np.ones_like(weight))
         )
@@ -65,7 +66,7 @@ class Responses:
         columns = [observed(self._outcomes), *self.covariates, observed(self._denominators), self._size]
         totals = np.array([self._by_part(arm, column) for column in columns])
         if nesting.split or self._spec.average == "clusters":
-            totals = self._as_means(totals)
+            totals = self._scaled(totals, arm)
         for value, flag in self._gaps:
             origin = self._origin[value, nesting.block] - self._origin[value, 0]
             lacking = totals[flag] + self._origin[flag, nesting.block] * totals[-1]
@@ -83,15 +84,17 @@ class Responses:
         place = (nesting.part(arm) * shape[1] + np.arange(len(arm))[:, None]) * shape[2] + nesting.unit
         return np.bincount(place.ravel(), column.ravel(), np.prod(shape)).reshape(shape).astype(np.float64)
 
-    def _as_means(self, totals: FloatArray) -> FloatArray:
-        """Each part's means times its cluster's size; or times 1, if clusters count equally."""
+    def _scaled(self, totals: FloatArray, arm: IntArray) -> FloatArray:
+        """Each part's totals scaled up to all its cluster's rows; or its means, if clusters count equally."""
+        if self._spec.average == "units":
+            rows = self._by_part(arm, self._rows)
+            return np.asarray(totals / rows * rows.sum(axis=0))
         if not totals[-1].all():
             raise BlockfxError(
                 "Every weight is zero in a cluster, or in one of its arms, so there is no mean to average. Filter out "
                 "the rows that have no weight."
             )
-        size = totals[-1].sum(axis=0) if self._spec.average == "units" else 1.0
-        return np.asarray(totals / totals[-1] * size)
+        return np.asarray(totals / totals[-1])
 
 
 def cells_of_totals(nesting: Nesting, whole: IntArray, totals: FloatArray, origin: FloatArray, is_ratio: bool) -> Cells:

@@ -42,7 +42,9 @@ def linearise(totals: Totals) -> Cells:
     top, bottom = totals.mean[:, :, tops], totals.mean[:, :, bottoms]
 
     units = Cells(totals.count, *_of_size(totals, width + 1))
-    variation = _variation(units)
+    variation = np.max(
+        [_variation(Cells(totals.count, *_of_size(totals, at))) for at in first[:, 0] + width + 1], axis=0
+    )
     index = bias_index(units, variation)
     own = ~totals.is_ratio & (index <= MAX_INDEX) & (units.smallest > 1) & (bottom > 0).all(axis=(1, 2, 3))
     within = own[:, None, None, None]

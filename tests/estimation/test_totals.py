@@ -347,3 +347,18 @@ def test_slopes_that_fit_the_heaviest_rows_do_not_shorten_the_interval(method):
     table = bfx.effects(rows, "y", **roles, method=method)
     assert 0.92 < np.sqrt((table["std_error"] ** 2).mean()) / table["estimate"].std() < 1.15
     assert (table["p_value"] > 0.05).mean() > 0.925
+
+
+def test_weights_that_differ_between_sub_plots_count_as_they_do_between_plots():
+    """Each pair's other order is in the data too, so the estimate is exactly the weighted mean of the effects."""
+    random = np.random.default_rng(0)
+    w, effect, base = random.lognormal(0, 0.8, 20), *random.normal(size=(2, 20))
+    b = (np.arange(40) + np.arange(40) // 20) % 2
+    frame = pl.DataFrame(
+        {"plot": np.arange(40) // 2, "b": b, "w": np.tile(w, 2), "y": np.tile(base, 2) + b * np.tile(effect, 2)}
+    )
+    columns = {"outcome": "y", "factors": "b", "clusters": "plot", "weights": "w"}
+    expected = np.average(effect, weights=w)
+    for source in (frame, connect().from_arrow(frame.to_arrow())):
+        assert bfx.effects(source, **columns)["estimate"].item() == pytest.approx(expected)
+    assert bfx.randomization_test(frame, **columns, draws=20, seed=1)["estimate"][0] == pytest.approx(expected)
