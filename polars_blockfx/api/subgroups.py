@@ -21,8 +21,13 @@ NUMBERS = {
 def schema_for(columns: list[str]) -> dict[str, type[pl.DataType]]:
     if not set(NEEDED) <= set(columns) or columns[0] == "outcome":
         raise BlockfxError('heterogeneity takes an effects table that was made with `by`, such as by="sex".')
-    labels = ["outcome", "term", *["method"] * ("variance_reduction" in columns)]
+    labels = ["outcome", "term", *["method"] * ("variance_reduction" in _own(columns))]
     return {**dict.fromkeys(labels, pl.String), **NUMBERS}
+
+
+def _own(columns: list[str]) -> list[str]:
+    """Without the `by` columns, which come first and may have any name."""
+    return columns[columns.index("outcome") :]
 
 
 @public
@@ -37,9 +42,10 @@ def heterogeneity(table: pl.DataFrame) -> pl.DataFrame:
     """
     table = table.collect() if isinstance(table, pl.LazyFrame) else table
     schema = schema_for(table.columns if isinstance(table, pl.DataFrame) else [])
-    if "n_clusters" in table:
+    own = _own(table.columns)
+    if "n_clusters" in own:
         warn("This test takes the groups to be independent. They are not if a cluster has rows in several of them.")
-    if "scale" in table:
+    if "scale" in own:
         logged = pl.col("scale") != "difference"
         table = table.with_columns(
             estimate=pl.when(logged).then(pl.col("estimate").log()).otherwise("estimate"),

@@ -105,9 +105,14 @@ def test_neither_of_a_pair_is_ignored_and_the_intervals_are_as_asked(pair):
         except bfx.BlockfxError:
             assert name == "drop"
             continue
-        needed = CHANGES[name].given.items() <= (CHANGES[other].needs or {}).items() and CHANGES[name].given
-        chosen_anyway = name in METHODS and set(without["method"]) == {name}
-        assert differ(table, without) != bool(needed or chosen_anyway or (name, other) in IDENTITIES), name
+        assert differ(table, without) != changes_nothing(name, other, without), name
+
+
+def changes_nothing(name, other, without):
+    given = CHANGES[name].given
+    needed = bool(given) and given.items() <= (CHANGES[other].needs or {}).items()
+    chosen_anyway = name in METHODS and set(without["method"]) == {name}
+    return needed or chosen_anyway or (name, other) in IDENTITIES
 
 
 def check_decisions(table, given):
@@ -208,3 +213,53 @@ def test_a_fit_notes_the_warnings_about_its_curves_once():
     issued = [str(each.message) for each in caught]
     assert [sum(words in text for text in issued) for words in ("flag of censoring", "has no events")] == [1, 1]
     assert set(issued) <= set(fit.notes)
+
+
+@pytest.mark.parametrize("name", ["scale", "n_clusters", "variance_reduction"])
+def test_heterogeneity_does_not_take_a_by_column_for_one_of_the_tables_own(name, recwarn):
+    rows, given = call("by")
+    table = effects(rows.rename({"region": name}), given, by=name)
+    recwarn.clear()
+    assert_same(table.lazy().blockfx.heterogeneity().collect(), bfx.heterogeneity(answer("by")))
+    assert not recwarn
+
+
+OTHER_ESTIMANDS = {
+    "hazard_ratios": (bfx.hazard_ratios, {"outcome": bfx.Survival("t", "e")}),
+    "complier_effects": (bfx.complier_effects, {"uptake": {"a": "took"}}),
+}
+NOT_FOR_COMPLIERS = {"shrink", *LEAST_SQUARES, "Ratio", *SURVIVALS}
+
+
+def takes(estimand, name):
+    given = CHANGES[name].given.keys() | (CHANGES[name].needs or {}).keys()
+    unsound = NOT_FOR_COMPLIERS if estimand == "complier_effects" else {"several outcomes", "Ratio", *SURVIVALS}
+    return given <= OTHER_ESTIMANDS[estimand][0].arguments.keys() and name not in unsound
+
+
+def estimated(estimand, rows, given, source=lambda rows: rows):
+    function, more = OTHER_ESTIMANDS[estimand]
+    rows = rows.with_columns(took=(pl.col("a") == 1) & (pl.col("row") % 5 > 0))
+    return function(source(rows), **given | more)
+
+
+@pytest.mark.parametrize(
+    ("estimand", "pair"),
+    share([(each, pair) for each in OTHER_ESTIMANDS for pair in SOUND if all(takes(each, name) for name in pair)], 23),
+    ids=named,
+)
+def test_the_other_estimands_ignore_neither_of_a_pair(estimand, pair):
+    table = estimated(estimand, *call(*pair))
+    for name, other in (pair, pair[::-1]):
+        # A hazard ratio's only small-sample correction is for slopes.
+        if name != "drop" and (estimand, name, other) != ("hazard_ratios", "large sample", "no covariates"):
+            without = estimated(estimand, *call(*pair, leaving=name))
+            assert differ(table, without) or changes_nothing(name, other, without), name
+
+
+@pytest.mark.skipif(not hasattr(pl, "scan_arrow_c_stream"), reason="this Polars cannot scan a stream")
+@pytest.mark.parametrize("estimand", OTHER_ESTIMANDS)
+def test_the_other_estimands_read_a_stream_whole(estimand):
+    rows, given = call("categories", "frequency")
+    streamed = estimated(estimand, rows, given, lambda rows: pl.scan_arrow_c_stream(rows.to_arrow().to_reader(50)))
+    assert_same(streamed, estimated(estimand, rows, given))

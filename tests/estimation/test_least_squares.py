@@ -344,3 +344,19 @@ def test_the_skewness_of_an_estimate_is_that_of_its_weighted_sum_of_alike_errors
     if cluster is not None:
         pull, residual = np.bincount(cluster, pull), np.bincount(cluster, residual)
     assert found[0] == pytest.approx([abs(stats.skew(residual) * (pull**3).sum()) / (pull @ pull) ** 1.5])
+
+
+def test_a_joint_test_across_two_error_strata_keeps_its_size():
+    """One term has 3 degrees of freedom among plots, and two have 6 within. Satterthwaite's 9 would reject 10%."""
+    random, plot = np.random.default_rng(0), np.arange(16) // 2
+    frame = pl.DataFrame({"block": plot // 2, "plot": plot, "a": plot % 2, "b": np.arange(16) % 2})
+    frame = frame.with_columns(y=3 * random.normal(size=8)[plot] + random.normal(size=16))
+    columns = {"factors": ["a", "b"], "blocks": "block", "clusters": "plot"}
+    fit = bfx.fit(frame, "y", **columns, method="ols", variance="pooled")
+    terms, joint = fit.anova(), fit.wald()
+    assert terms["df_den"].to_list() == pytest.approx([3, 6, 6])
+    assert joint["f_statistic"].item() == pytest.approx(terms["f_statistic"].mean())
+    draws = (random.f(1, 3, 100_000) + 2 * random.f(2, 6, 100_000)) / 3
+    assert 0.035 < (draws > stats.f.isf(0.05, 3, joint["df_den"].item())).mean() < 0.052
+    mixed = fit.wald([{"a": 1, "b": 2}, {"a": 1, "a:b": -1}, {"b": 1}])
+    assert mixed["df_den"].item() == pytest.approx(joint["df_den"].item())

@@ -52,7 +52,10 @@ class Strata:
         return self._satterthwaite(self._parts(weights))
 
     def joint_df(self, weights: FloatArray) -> tuple[float, float]:
-        return np.inf, float(self._satterthwaite(self._parts(weights).sum(axis=0)))
+        """Fai and Cornelius's F, which has the mean of the independent directions' squared t statistics."""
+        first = (weights @ self.factor)[:, self.stratum == 0]
+        df = self.df(np.linalg.eigh(np.nan_to_num(first @ first.T))[1].T @ weights)
+        return np.inf, float(df.min() if df.min() <= 2 or np.ptp(df) < 1e-9 else 2 + 1 / np.mean(1 / (df - 2)))
 
     def _parts(self, weights: FloatArray) -> FloatArray:
         return (weights @ self.factor) ** 2 @ np.eye(self.dofs.size)[self.stratum]
