@@ -4,6 +4,7 @@ from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.base.errors import BlockfxError
 
+SUMMED = "clusters or weights in stored moments or in compare"
 # What is asked for, what it cannot go with (or, after "no ", without), and why, with the way out.
 UNSOUND = [
     *(
@@ -34,8 +35,8 @@ UNSOUND = [
     ),
     (
         'method="ols"',
-        "totals",
-        "With clusters or weights it needs the rows, and a call of its own: not stored moments, nor compare.",
+        SUMMED,
+        "It then needs the rows, and a call of its own. Give the rows to effects or fit.",
     ),
     ('method="ols"', "a Ratio", "Least squares fits one column. Use another method, which needs complete blocks."),
     (
@@ -91,7 +92,7 @@ def features_of(spec: Spec, options: Options) -> set[str]:
     """What a call asks for, in the words of `UNSOUND`."""
     given = vars(options) | {"average": spec.average}
     found = {role for role, names in spec.roles().items() if names}
-    found |= {"totals"} if spec.totals and not spec.derived else set()
+    found |= {SUMMED} if spec.totals and not spec.derived else set()
     found |= {f"a {type(outcome).__name__}" for outcome in spec.derived.values()}
     found |= {name for name, value in given.items() if value is not None and value != getattr(Options, name, {})}
     found |= {f'{name}="{value}"' for name, value in given.items() if isinstance(value, str)}

@@ -77,7 +77,8 @@ def cond2(cells: Cells, basis: Basis) -> Adjustment:
         means + fit.white_slopes @ common[..., None],
         rss,
         fit.slopes[:, :, None],
-        loadings=fit.white_slopes @ common_root,
+        # Arms that share their units may tell no more about the common imbalance than one of them does.
+        loadings=fit.white_slopes @ common_root * np.sqrt(cells.arms_in_unit),
         flat=fit.flat,
         leverage=fit.leverage(),
         slope_weight=fit.slope_weight(imbalance - common[:, None]),

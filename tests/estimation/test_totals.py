@@ -362,3 +362,15 @@ def test_weights_that_differ_between_sub_plots_count_as_they_do_between_plots():
     for source in (frame, connect().from_arrow(frame.to_arrow())):
         assert bfx.effects(source, **columns)["estimate"].item() == pytest.approx(expected)
     assert bfx.randomization_test(frame, **columns, draws=20, seed=1)["estimate"][0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("method", ["adj", "cond2"])
+def test_a_split_plots_population_interval_allows_for_covariates_that_its_arms_share(method):
+    """With slopes 1 and 3 the effect is 2 x, whose mean over the plots is all that varies."""
+    random, plot = np.random.default_rng(0), np.arange(400) // 2
+    x, b = random.normal(size=200), np.arange(400) % 2
+    frame = pl.DataFrame(
+        {"plot": plot, "b": b, "x": x[plot], "y": x[plot] * (1 + 2 * b) + 1e-3 * random.normal(size=400)}
+    )
+    table = bfx.effects(frame, "y", factors="b", clusters="plot", covariates="x", method=method, estimand="population")
+    assert table["std_error"].item() == pytest.approx(stats.sem(2 * x), rel=0.01)
