@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 import polars_blockfx as bfx
-from benchmarks import clusters, gauntlet, least_squares, survival
+from benchmarks import clusters, gauntlet, least_squares, planning, survival
 from benchmarks.publish import Page, markdown
 
 DRAWS = 5000
@@ -48,6 +48,7 @@ def run(page: Page) -> None:
     clusters.run(page)
     least_squares.run(page)
     survival.run(page)
+    planning.run(page)
     rows = []
     for design in DESIGNS:
         corrected, plain = (coverage(design, DRAWS, small_sample=flag) for flag in (True, False))

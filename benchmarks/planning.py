@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 import polars_blockfx as bfx
+from benchmarks.publish import Page, markdown
 
 TRIALS = 2000
 TARGET = 0.8
@@ -55,10 +56,11 @@ DESIGNS = {
     "repeated measures": {"parts": 3, "wholes": 1, "rows": 1},
 }
 
-if __name__ == "__main__":
+
+def run(page: Page) -> None:
     warnings.simplefilter("ignore", bfx.BlockfxWarning)
+    rows = []
     for name, design in DESIGNS.items():
-        cells = [
-            " ".join(f"{power:.2f}" for power in compared(clusters, **design).values()) for clusters in (8, 16, 40, 100)
-        ]
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+        powers = [power for clusters in (8, 16, 40, 100) for power in compared(clusters, **design).values()]
+        rows.append([name.capitalize(), f"{min(powers):.0%}", f"{max(powers):.0%}"])
+    page.section("planning", markdown(["Design", "Lowest", "Highest"], rows))
