@@ -1,4 +1,4 @@
-"""Predicted against simulated power for clusters and split plots: `python -m benchmarks.planning`.
+"""Predicted against simulated power for clusters and split plots.
 
 The pilot is large, so that what is measured is the prediction and not the pilot's luck.
 """
