@@ -1,4 +1,6 @@
+import os
 import shlex
+import zlib
 
 import pytest
 from click.testing import CliRunner
@@ -26,3 +28,19 @@ def spark(tmp_path_factory):
     session = start("local[2]", tmp_path_factory.mktemp("spark"))
     yield session
     session.stop()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Spark's tests, and all but a fixed sample of each large table of cases, run only with `-m exhaustive`."""
+    for item in items:
+        sample = item.get_closest_marker("one_in")
+        left_out = sample is not None and zlib.crc32(item.name.encode()) % sample.args[0]
+        if left_out or "spark" in item.fixturenames:
+            item.add_marker(pytest.mark.exhaustive)
+
+
+def pytest_configure():
+    """The workers, which start later, already keep the cores busy."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(name, "1")

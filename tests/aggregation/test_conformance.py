@@ -213,6 +213,7 @@ def check(case, table):
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.one_in(3)
 def test_engines_agree(engine, case):
     check(CASES[case], ENGINES[engine](CASES[case].frame, CASES[case].columns))
 
@@ -230,6 +231,7 @@ def test_spark_agrees(spark, case):
         *((path, name) for path in list(PATHS)[1:] for name in ("duckdb", "duckdb on parquet")),
     ],
 )
+@pytest.mark.one_in(3)
 def test_paths_agree(path, engine, case, monkeypatch):
     with monkeypatch.context() as patch:
         for change in PATHS[path]:

@@ -103,6 +103,7 @@ finally:
 """
 
 
+@pytest.mark.exhaustive
 def test_spark_with_two_executors(tmp_path):
     spark_session.require()
     done = subprocess.run(

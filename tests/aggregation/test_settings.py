@@ -99,6 +99,7 @@ def check_clusters(connection, factors):
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.one_in(4)
 def test_no_duckdb_setting_changes_an_answer(setting):
     connection = session(setting)
     check(connection, DESIGNS[0])
@@ -107,6 +108,7 @@ def test_no_duckdb_setting_changes_an_answer(setting):
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.one_in(4)
 def test_no_duckdb_setting_changes_the_registered_function(setting):
     connection = session(setting)
     check_registered(connection, DESIGNS[0])

@@ -118,6 +118,7 @@ def test_monte_carlo_adds_one_and_approaches_the_exact_value():
 
 
 @pytest.mark.parametrize("rerandomize", [None, 0.2])
+@pytest.mark.exhaustive
 def test_the_test_holds_its_level_with_missing_outcomes(rerandomize):
     data = experiment(factors=1, blocks=2, covariates=1, sizes=(10, 10))
     units = data.frame.drop("a").with_columns(y=pl.when(pl.int_range(pl.len()) > 2).then(pl.col("y").exp()))

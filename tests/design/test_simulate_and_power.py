@@ -161,6 +161,7 @@ def test_an_impossible_power_question_is_refused(options, message):
 
 
 @pytest.mark.parametrize(("blocks", "method"), [(1, "adj"), (1, "cond"), (12, "cond")])
+@pytest.mark.exhaustive
 def test_a_small_pilots_slope_error_is_not_carried_into_a_large_trial(blocks, method):
     random, variances = np.random.default_rng(0), []
     for _ in range(150):
