@@ -63,7 +63,7 @@ def recognise(engine: Engine, parts: Units) -> Split | None:
 
 
 def whole_clusters(engine: Engine, plan: Plan, parts: Units) -> tuple[Units, pl.DataFrame | None]:
-    """A row for each cluster, with each arm's totals scaled up to all its rows; or means, if clusters count equally.
+    """A row for each cluster, with each arm's totals scaled up to all its rows; over its size, if all count equally.
 
     Also the keys of those arms, in the plan's order. Rows that are left out are no part of it.
     """
@@ -89,15 +89,13 @@ def whole_clusters(engine: Engine, plan: Plan, parts: Units) -> tuple[Units, pl.
     if plan.pivots is None:
         peaks |= {f"p{index}": only(plan.terms[index].part, f"p{own[index]}", None).max() for index in plan.values}
     labels = [key for key in (*inputs.labels, *plan.gaps.values()) if key not in within]
-    frame = engine.group(frame, labels, totals | added | peaks | {"size": column(ROWS).sum()})
+    whole = {ROWS: column(ROWS).sum(), "size": column(f"z{first[SIZE]}").sum()}
+    frame = engine.group(frame, labels, totals | added | peaks | whole)
 
-    if inputs.spec.average == "units":  # By rows and not by weights, which would then cancel within a cluster.
-        size, sizes = column("size"), [column(name) for name in added]
-    else:
-        size = engine.number(1)
-        sizes = [column(f"z{plan.places[replace(SIZE, part=part)]}") for part in range(plan.parts)]
+    # Arms are scaled by their rows. Scaling by their weights would cancel those within a cluster.
+    sizes = [column(name) * column("size") if inputs.spec.average == "clusters" else column(name) for name in added]
     terms = {
-        f"z{index}": divided(engine, column(f"z{index}"), sizes[term.part]) * size
+        f"z{index}": divided(engine, column(f"z{index}") * column(ROWS), sizes[term.part])
         for index, term in enumerate(plan.terms)
     }
     terms[LACKING] = engine.where(any_of(each.eq(0.0) for each in sizes), engine.number(1), zero)

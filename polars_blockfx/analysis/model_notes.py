@@ -57,12 +57,11 @@ def record(layout: Layout, factorial: Factorial, analysis: int, model: Model) ->
         ledger.note(analysis, f"There are too few clusters for a standard error of {names}.", "no standard errors")
     mains = sum(factorial.shape) - len(factorial.shape)
     if (exposed := np.flatnonzero(model.exposed(terms.weights[:mains]))).size:
+        names = listed([terms.names[at] for at in exposed.tolist()], 4)
+        pooled = '; or else variance="pooled"' * (runs.cluster is None and not layout.table.spec.weights)
         text = (
-            "The outcome has a long tail or rare events, which a small arm usually misses, so the interval of "
-            f"{listed([terms.names[at] for at in exposed.tolist()], 4)} may be too short. If blocks are complete, use another "
-            "method, which allows for that"
-            + '; or else variance="pooled"' * (runs.cluster is None and not layout.table.spec.weights)
-            + "."
+            f"The outcome has a long tail or rare events, which a small arm usually misses, so the interval of {names} "
+            f"may be too short. If blocks are complete, use another method, which allows for that{pooled}."
         )
         ledger.note(analysis, text, "long tail")
     if model.source in ERRORS:

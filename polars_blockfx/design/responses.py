@@ -85,16 +85,15 @@ class Responses:
         return np.bincount(place.ravel(), column.ravel(), np.prod(shape)).reshape(shape).astype(np.float64)
 
     def _scaled(self, totals: FloatArray, arm: IntArray) -> FloatArray:
-        """Each part's totals scaled up to all its cluster's rows; or its means, if clusters count equally."""
-        if self._spec.average == "units":
-            rows = self._by_part(arm, self._rows)
-            return np.asarray(totals / rows * rows.sum(axis=0))
-        if not totals[-1].all():
+        """Each part's totals scaled up to all its cluster's rows; over its size, if clusters count equally."""
+        rows = self._by_part(arm, self._rows)
+        size = totals[-1].sum(axis=0) if self._spec.average == "clusters" else np.ones(1)
+        if not size.all():
             raise BlockfxError(
-                "Every weight is zero in a cluster, or in one of its arms, so there is no mean to average. Filter out "
-                "the rows that have no weight."
+                "Every weight is zero in a cluster, so there is no mean to average. Filter out the rows that have no "
+                "weight."
             )
-        return np.asarray(totals / totals[-1])
+        return np.asarray(totals * rows.sum(axis=0) / (rows * size))
 
 
 def cells_of_totals(nesting: Nesting, whole: IntArray, totals: FloatArray, origin: FloatArray, is_ratio: bool) -> Cells:

@@ -139,13 +139,13 @@ def check_decisions(table, given):
 
 
 @pytest.mark.parametrize(
-    ("pair", "name"), share([(pair, name) for pair in SOUND for name in pair if name in ROUTES], 5), ids=named
+    ("pair", "name"), share([(pair, name) for pair in SOUND for name in pair if name in ROUTES], 7), ids=named
 )
 def test_a_pair_gives_the_answer_of_a_call_without_one_of_them(pair, name):
     assert_same(*map(numbers, ROUTES[name](*call(*pair), answer(*pair))), 1e-7)
 
 
-@pytest.mark.parametrize(("pair", "door"), share([(pair, door) for pair in SOUND for door in DOORS], 97), ids=named)
+@pytest.mark.parametrize(("pair", "door"), share([(pair, door) for pair in SOUND for door in DOORS], 131), ids=named)
 def test_a_pair_gives_one_answer_through_every_door(pair, door, tmp_path):
     if (table := door(*call(*pair), tmp_path)) is not None:
         lacking = {"in_sql": ["n_clusters"], "through_a_fit": ["reason"]}.get(door.__name__, [])
@@ -263,3 +263,8 @@ def test_the_other_estimands_read_a_stream_whole(estimand):
     rows, given = call("categories", "frequency")
     streamed = estimated(estimand, rows, given, lambda rows: pl.scan_arrow_c_stream(rows.to_arrow().to_reader(50)))
     assert_same(streamed, estimated(estimand, rows, given))
+
+
+def test_an_average_of_split_plots_keeps_the_weights_within_them():
+    names = ("split plot", "average", "weights")
+    assert_same(*ROUTES["average"](*call(*names), answer(*names)))
