@@ -48,7 +48,6 @@ ANSWERS = {}
 
 
 def share(cases, one_in):
-    """A prime `one_in` moves on through the second of each pair."""
     return cases if os.environ.get("BLOCKFX_ALL_PAIRS") else cases[::one_in]
 
 
@@ -152,7 +151,9 @@ def test_a_pair_gives_one_answer_through_every_door(pair, door, tmp_path):
         assert_same(table, answer(*pair).drop(lacking, strict=False), 1e-7)
 
 
-@pytest.mark.parametrize("pair", [("Survival", "split plot"), ("Ratio", "frequency"), ("weights", "ols")], ids=named)
+@pytest.mark.parametrize(
+    "pair", share([("weights", "ols"), ("Survival", "split plot"), ("Ratio", "frequency")], 2), ids=named
+)
 def test_a_pair_gives_the_same_answer_on_spark(pair, spark):
     rows, given = call(*pair)
     assert_same(effects(spark.createDataFrame(rows.to_arrow()), given), answer(*pair), 1e-7)
