@@ -241,7 +241,7 @@ def described(frame):
 
 
 if __name__ == "__main__":
-    if hasattr(bfx, "Ratio") or bfx.__version__ != "0.1.0":
+    if bfx.__version__ != "0.1.0":
         raise SystemExit(f"{bfx.__file__} is not release 0.1.0. Set PYTHONPATH to a checkout of it.")
     warnings.simplefilter("ignore", bfx.BlockfxWarning)
     frames = {name: answer(name) for name in CALLS}
