@@ -151,9 +151,7 @@ def test_a_pair_gives_one_answer_through_every_door(pair, door, tmp_path):
         assert_same(table, answer(*pair).drop(lacking, strict=False), 1e-7)
 
 
-@pytest.mark.parametrize(
-    "pair", share([("weights", "ols"), ("Survival", "split plot"), ("Ratio", "frequency")], 2), ids=named
-)
+@pytest.mark.parametrize("pair", [("weights", "ols"), ("Survival", "split plot"), ("Ratio", "frequency")], ids=named)
 def test_a_pair_gives_the_same_answer_on_spark(pair, spark):
     rows, given = call(*pair)
     assert_same(effects(spark.createDataFrame(rows.to_arrow()), given), answer(*pair), 1e-7)
