@@ -18,7 +18,7 @@ def prepare(engine: Engine) -> None:
     inputs, column = engine.inputs, engine.column
     if inputs.spec.frequency:  # Before the survey, which may count the rows that later readings must give.
         engine.frame = engine.filter(engine.frame, column(FREQUENCY).fill_null(1.0).ne(0.0))
-    engine.survey(1, 1)
+    engine.survey(1_024, 1)
     labels = {name: engine.where(~engine.observed(column(name)).is_null(), column(name)) for name in inputs.floats}
     if labels:
         engine.frame = engine.select(engine.frame, all_but(engine, labels), labels)

@@ -12,8 +12,8 @@ from polars_blockfx.base.arrays import BoolArray, FloatArray
 from polars_blockfx.base.errors import infinite, warn
 
 NEGATIVE, ENDLESS, NOT_YES_OR_NO = 2 * LONGEST, 3 * LONGEST, 4 * LONGEST
-# Zero has no sign, so this stands for it in a censoring.
-INSTANT = 1e-300
+# Zero has no sign, so this stands for it in a censoring. It fits 32 bits, as whole days do, and so groups quickly.
+INSTANT = 2.0**-126
 
 
 def exit_of(engine: Engine, at: int) -> Expression:

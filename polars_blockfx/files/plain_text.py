@@ -2,18 +2,21 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import numpy.typing as npt
 import polars as pl
 
+from polars_blockfx.base.threads import in_threads
 from polars_blockfx.files.columns import MISSING
 from polars_blockfx.files.dialect import Dialect
 from polars_blockfx.files.file import ROW, File, Role
 
-BLOCK = 1 << 18  # Small enough for the processor's cache.
-LINE, RETURN, SPACE, QUOTE, PLUS, MINUS, ZERO = b'\n\r "+-0'
+BLOCK = 1 << 20  # Near the size of the cache, and long enough that threads seldom wait for each other.
+LINE, RETURN, SPACE, QUOTE, PLUS, MINUS, ZERO, POINT = b'\n\r "+-0.'
 Mask = npt.NDArray[np.bool_]
 
 
@@ -68,34 +71,40 @@ def _type(role: Role | None, cells: set[str]) -> pl.DataType:
 
 def _shape(path: Path, dialect: Dialect) -> tuple[int, set[int]] | None:
     """If each line is one whole row: their number, and the fields in which some number starts as in 01, +1 or -0."""
-    rows, adorned, width = 0, set(), dialect.width
-    for block in _blocks(path, dialect.header_lines):
-        if block is None:
-            return None
-        byte = np.frombuffer(block, np.uint8)
-        lines = byte == LINE
-        ends = lines | (byte == ord(dialect.delimiter))
-        starts = ends | (byte == SPACE) if b" " in block else ends
-        if b"\r" in block and ((byte[:-1] == RETURN) & ~lines[1:]).any():
-            return None
-        if b'"' in block:
-            quotes = byte == QUOTE
-            inside = np.logical_xor.accumulate(quotes)
-            edge = ends | quotes | (byte == RETURN)
-            opens, closes = (quotes & inside)[1:] & ~edge[:-1], (quotes & ~inside)[:-1] & ~edge[1:]
-            if (lines & inside).any() or opens.any() or closes.any():
+    rows, adorned = 0, set[int]()
+    with closing(in_threads(partial(_shape_of_block, dialect), _blocks(path, dialect.header_lines))) as shapes:
+        for shape in shapes:
+            if shape is None:
                 return None
-            ends, starts = ends & ~inside, starts | quotes
-        zero = byte == ZERO
-        odd = zero[1:-1] & (byte[2:] - ZERO < 10)
-        if b"+" in block or b"-" in block:
-            odd |= (byte[1:-1] == PLUS) | ((byte[1:-1] == MINUS) & zero[2:])
-        at_lines, at_odd = _ranks(ends, [np.flatnonzero(lines), np.flatnonzero(odd & starts[:-2]) + 1])
-        if not np.array_equal(at_lines, np.arange(at_lines.size) * width):
-            return None
-        rows += at_lines.size - 1
-        adorned |= set(np.flatnonzero(np.bincount((at_odd - 1) % width)).tolist())
+            rows, adorned = rows + shape[0], adorned | shape[1]
     return rows, adorned
+
+
+def _shape_of_block(dialect: Dialect, block: bytes | None) -> tuple[int, set[int]] | None:
+    if block is None:
+        return None
+    byte = np.frombuffer(block, np.uint8)
+    lines = byte == LINE
+    ends = lines | (byte == ord(dialect.delimiter))
+    starts = ends | (byte == SPACE) if b" " in block else ends
+    if b"\r" in block and ((byte[:-1] == RETURN) & ~lines[1:]).any():
+        return None
+    if b'"' in block:
+        quotes = byte == QUOTE
+        inside = np.logical_xor.accumulate(quotes)
+        edge = ends | quotes | (byte == RETURN)
+        opens, closes = (quotes & inside)[1:] & ~edge[:-1], (quotes & ~inside)[:-1] & ~edge[1:]
+        if (lines & inside).any() or opens.any() or closes.any():
+            return None
+        ends, starts = ends & ~inside, starts | quotes
+    zero = byte == ZERO
+    odd = zero[1:-1] & (byte[2:] - ZERO < 10)
+    if b"+" in block or b"-" in block:
+        odd |= (byte[1:-1] == PLUS) | ((byte[1:-1] == MINUS) & zero[2:] & np.append(byte[3:] != POINT, True))
+    at_lines, at_odd = _ranks(ends, [np.flatnonzero(lines), np.flatnonzero(odd & starts[:-2]) + 1])
+    if not np.array_equal(at_lines, np.arange(at_lines.size) * dialect.width):
+        return None
+    return at_lines.size - 1, set(np.flatnonzero(np.bincount((at_odd - 1) % dialect.width)).tolist())
 
 
 def _ranks(mask: Mask, places: Sequence[npt.NDArray[np.intp]]) -> list[npt.NDArray[np.int64]]:

@@ -73,3 +73,15 @@ def test_blas_gets_its_threads_back_when_callers_overlap():
     assert 1 in threads() or not before
     assert list(second) == list(range(1, 30))
     assert threads() == before
+
+
+@pytest.mark.parametrize(
+    ("late", "packs"),
+    [(None, True), (-0.0, True), (-730.5, True), (np.inf, True), (0.1, False), (1e300, False), (np.nan, False)],
+)
+def test_a_float_key_is_packed_only_if_it_loses_nothing(late, packs):
+    frame = pl.DataFrame({"p": [0.0, 3.0, late, late, 3.0], "q": [1, 0, 1, 1, 0], "y": [1, 2, 4, 8, 16]})
+    found = group_packed(frame.lazy(), ["p", "q"], TOTAL, frame.head(2))
+    assert (found is not None) == packs
+    if packs:
+        assert_frame_equal(found, frame.group_by("p", "q").agg(**TOTAL), check_row_order=False, check_exact=True)
