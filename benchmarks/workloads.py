@@ -143,7 +143,7 @@ def memory() -> str:
         wide = from_parquet("Polars", write_parquet(Path(folder, "wide.parquet"), 4_000_000, 80), runs=1)
         rows.append(["4M rows, 80 covariates", "Polars", *wide])
         compact = experiment(10_000_000, 1, 100).select(
-            pl.col("block", "a", "b").cast(pl.Int8), (10 * pl.col("y", "x0")).cast(pl.Int16)
+            pl.col("block", "a", "b").cast(pl.Int8), (pl.col("y", "x0") * 10).cast(pl.Int16)
         )
         compact.write_parquet(part := Path(folder, "part.parquet"))
         for copies in (10, 100):

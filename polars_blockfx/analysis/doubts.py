@@ -76,6 +76,12 @@ def note_sizes(ledger: Ledger, batch: Batch, sizes: Sizes) -> None:
             if sizes.within[member]:
                 form = f"Each cell's mean is its own ratio of totals, and blocks count by their size ({index})"
             ledger.note(analysis, f"{form}.")
+        if batch.cells.arms_in_unit > 1 and batch.in_arm[member].sum() > units[member].sum():
+            text = (
+                "A cluster's sub-plots count equally, however many rows each has. If their sizes differ much, the "
+                "effect is not the average over rows."
+            )
+            ledger.note(analysis, text)
         if sizes.dominated[member].any():
             arm = int(sizes.dominated[member].argmax())
             text = (

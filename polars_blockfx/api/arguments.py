@@ -140,15 +140,17 @@ def public(function: Callable[Parameters, Returned]) -> Callable[Parameters, Ret
         check_keywords(arguments, keywords)
         return function(*args[:1], *snapshot(args[1:]), **snapshot_keywords(keywords))
 
-    lines = (
-        textwrap.fill(f"{name}: {each.help}", 112, initial_indent=" " * 4, subsequent_indent=" " * 8)
-        for name, each in arguments.items()
-    )
+    lines = (_wrapped(f"{name}: {each.help}") for name, each in arguments.items())
     checked.__doc__ = "\n".join([opening, "", "Args:", *lines])
     shown = [each if each.name == "self" else each.replace(annotation=_Short(each.annotation)) for each in parameters]
     signature = inspect.Signature(shown, return_annotation=_Short(function.__annotations__["return"]))
     vars(checked).update(__signature__=signature, arguments=arguments, parameters=parameters)
     return checked
+
+
+@functools.cache
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 112, initial_indent=" " * 4, subsequent_indent=" " * 8)
 
 
 def check_keywords(known: Collection[str], keywords: Mapping[str, Any]) -> None:
@@ -194,11 +196,12 @@ class _Short:
     """A type as a signature should show it: by the name of its alias, and without the paths of modules."""
 
     def __init__(self, annotation: Any) -> None:
+        self._annotation = annotation
+
+    def __repr__(self) -> str:
+        annotation = self._annotation
         text = annotation if isinstance(annotation, str) else inspect.formatannotation(annotation)
         for name, alias in {"Data": Data, "Columns": Columns, "Outcomes": Outcomes, "Weights": Weights}.items():
             optional = inspect.formatannotation(alias | None)
             text = name if annotation == alias else f"{name} | None" if text == optional else text
-        self._text = re.sub(r"(\w+\.)+(?=[A-Z])", "", text)
-
-    def __repr__(self) -> str:
-        return self._text
+        return re.sub(r"(\w+\.)+(?=[A-Z])", "", text)

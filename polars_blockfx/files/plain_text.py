@@ -15,7 +15,7 @@ from polars_blockfx.files.columns import MISSING
 from polars_blockfx.files.dialect import Dialect
 from polars_blockfx.files.file import ROW, File, Role
 
-BLOCK = 1 << 20  # Near the size of the cache, and long enough that threads seldom wait for each other.
+BLOCK = 1 << 19  # Near the size of the cache, and long enough that threads seldom wait for each other.
 LINE, RETURN, SPACE, QUOTE, PLUS, MINUS, ZERO, POINT = b'\n\r "+-0.'
 Mask = npt.NDArray[np.bool_]
 

@@ -374,3 +374,9 @@ def test_a_split_plots_population_interval_allows_for_covariates_that_its_arms_s
     )
     table = bfx.effects(frame, "y", factors="b", clusters="plot", covariates="x", method=method, estimand="population")
     assert table["std_error"].item() == pytest.approx(stats.sem(2 * x), rel=0.01)
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_a_split_plot_says_how_sub_plots_of_several_rows_count(repeats):
+    fit = bfx.fit(split_plot(repeats=repeats), "y", factors=["a", "b"], blocks="block", clusters="plot")
+    assert any("sub-plots count equally" in note for note in fit.notes) == (repeats > 1)
