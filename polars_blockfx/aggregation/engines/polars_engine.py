@@ -16,7 +16,7 @@ from polars_blockfx.base.errors import BlockfxError, first_line
 HELD_BYTES = 2**29
 # A stream reads several row groups ahead, which from this many columns on takes more memory than all the rest.
 WIDE_COLUMNS = 48
-SLICE_ROWS = 2**18
+SLICE_ROWS = 2**17
 
 
 class PolarsEngine:
