@@ -123,7 +123,7 @@ def test_denominators_that_cancel_in_a_cell_cost_no_digits():
     check(frame, roles)
     # A covariate that is far apart in the blocks makes the engine centre each cell on itself.
     frame = frame.with_columns(x=pl.int_range(pl.len()) % 7)
-    far = duckdb.connect().from_arrow(frame.with_columns(pl.col("x") + 1e8 * pl.col("block")).to_arrow())
+    far = connect().from_arrow(frame.with_columns(pl.col("x") + 1e8 * pl.col("block")).to_arrow())
     near, far = (bfx.effects(data, **roles | {"covariates": "x", "method": "cond"}) for data in (frame, far))
     assert far["estimate"].to_list() == pytest.approx(near["estimate"].to_list(), rel=1e-6)
 
