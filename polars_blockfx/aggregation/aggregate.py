@@ -15,17 +15,17 @@ import numpy as np
 
 from polars_blockfx.aggregation import summing
 from polars_blockfx.aggregation.centring import centre, is_precise
-from polars_blockfx.aggregation.engines.engine import FREQUENCY, Engine
+from polars_blockfx.aggregation.engines.engine import Engine
 from polars_blockfx.aggregation.faults import find_faults
 from polars_blockfx.aggregation.keys import keyed, tidy_keys
 from polars_blockfx.aggregation.plan import SIZE, Plan, Sums
 from polars_blockfx.aggregation.planning import first_plan, readings
 from polars_blockfx.aggregation.pooling import pool
 from polars_blockfx.aggregation.table import CellTable, Feature, in_order, stacked
-from polars_blockfx.aggregation.units import LINES
+from polars_blockfx.aggregation.units import LINES, drop_uncounted
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import BoolArray
-from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.base.errors import changed_source
 
 
 def aggregate(engine: Engine, partition: bool = False, *, keep_faults: bool = False) -> CellTable:
@@ -34,8 +34,7 @@ def aggregate(engine: Engine, partition: bool = False, *, keep_faults: bool = Fa
     A value that cannot be used is an error; or with `keep_faults`, outside a partition, a fault of its entry.
     """
     keep_faults = keep_faults and not partition
-    if engine.inputs.spec.frequency:  # A row that stands for no unit must not even show its levels.
-        engine.frame = engine.filter(engine.frame, engine.column(FREQUENCY).fill_null(1.0).ne(0.0))
+    drop_uncounted(engine)
     plan, surveyed = first_plan(engine, partition)
     tables: list[CellTable] = []
     waiting, recognised = readings(plan), False
@@ -60,28 +59,24 @@ def aggregate(engine: Engine, partition: bool = False, *, keep_faults: bool = Fa
             tables.append(pool(table) if repeats or gaps else table)
             waiting.pop(0)
         elif sums.plan.pivots is None:
-            raise _unsteady("different values each time that it was read")
+            raise changed_source("different values each time that it was read")
         else:
             waiting[0] = replace(waiting[0], pivots=None)
     return stacked(tables)
 
 
-def _unsteady(what: str) -> BlockfxError:
-    return BlockfxError(f"The source gave {what}. Read it into a table first: collect, store or cache it.")
-
-
 def _check_reading(engine: Engine, sums: Sums, surveyed: int) -> None:
     plan = sums.plan
     if surveyed and not sums.keys.height:
-        raise _unsteady("rows once and none when read again")
+        raise changed_source("rows once and none when read again")
     if LINES in sums.tallies and (rows := int(sums.tallies[LINES].sum())) != engine.promised_rows:
-        raise _unsteady(f"{engine.promised_rows:,} rows once and {rows:,} when read again")
+        raise changed_source(f"{engine.promised_rows:,} rows once and {rows:,} when read again")
     size = sums.of(plan.places[SIZE]) if SIZE in plan.places else sums.of()
     for column in plan.inputs.texts if plan.split is None else ():
         # Each row has exactly one of a covariate's indicators, unless the survey did not see its level.
         marked = sum(sums.of(index) for index, term in enumerate(plan.terms) if term.source == column)
         if np.any((np.abs(marked - size) > 1e-10 * size) & ~sums.tallies.get("lacking", 0 * size).astype(bool)):
-            raise _unsteady(f"other values of {plan.inputs.covariates[column]!r} when read again")
+            raise changed_source(f"other values of {plan.inputs.covariates[column]!r} when read again")
 
 
 def _allow_for_gaps(plan: Plan, sums: Sums, used: dict[int, BoolArray]) -> Plan | None:

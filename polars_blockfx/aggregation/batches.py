@@ -14,7 +14,7 @@ from polars_blockfx.aggregation.plan import Monomial, Plan
 from polars_blockfx.aggregation.units import Units
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import FloatArray, IntArray
-from polars_blockfx.base.labels import few_values, number_rows, one_row_each
+from polars_blockfx.base.numbering import few_values, number_rows, one_row_each
 from polars_blockfx.base.threads import in_threads
 
 # A batch's column should stay in the processor's cache while it is sorted.

@@ -11,7 +11,7 @@ from polars_blockfx.aggregation.pooling import cube_shift, refill
 from polars_blockfx.aggregation.table import OUTCOME, CellTable, Faults, cubed, gaps
 from polars_blockfx.aggregation.units import ROWS
 from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
-from polars_blockfx.base.labels import number_rows
+from polars_blockfx.base.numbering import number_rows
 from polars_blockfx.base.packed import pairs, positions
 
 # Squares about the pivots may be this many times the centred ones: three of sixteen digits.
@@ -121,6 +121,5 @@ def _about_own_mean(sums: Sums, index: int, values: bool) -> tuple[FloatArray, F
     bottom = (plan.places[per],) if per in plan.places else ()
     mean = ratio(sums.of(index), sums.of(*bottom))
     cross = 2 * sums.of(index, *bottom) - mean * sums.of(*bottom, *bottom) if bottom else sums.of(index)
-    return sums.of(index, index) - mean * cross, sums.of(index) + sums.pivot(index) * sums.of(
-        *bottom
-    ) if values else None
+    total = sums.of(index) + sums.pivot(index) * sums.of(*bottom) if values else None
+    return sums.of(index, index) - mean * cross, total

@@ -6,22 +6,27 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.engines.engine import FREQUENCY, Engine, Expression
+from polars_blockfx.aggregation.engines.engine import Engine, Expression
 from polars_blockfx.aggregation.table import OUTCOME, CellTable
-from polars_blockfx.aggregation.units import any_of
+from polars_blockfx.aggregation.units import any_of, drop_uncounted, nan_as_null
 from polars_blockfx.base.errors import BlockfxError
-from polars_blockfx.base.labels import named, number_rows
+from polars_blockfx.base.labels import named
+from polars_blockfx.base.numbering import number_rows
 
 
 def prepare(engine: Engine) -> None:
     """Make the source fit to be read again, with NaN labels as null and no row that stands for no unit."""
-    inputs, column = engine.inputs, engine.column
-    if inputs.spec.frequency:  # Before the survey, which may count the rows that later readings must give.
-        engine.frame = engine.filter(engine.frame, column(FREQUENCY).fill_null(1.0).ne(0.0))
+    drop_uncounted(engine)
     engine.survey(1_024, 1)
-    labels = {name: engine.where(~engine.observed(column(name)).is_null(), column(name)) for name in inputs.floats}
-    if labels:
+    if labels := nan_as_null(engine):
         engine.frame = engine.select(engine.frame, all_but(engine, labels), labels)
+
+
+def as_outcomes(engine: Engine, values: Mapping[int, Expression]) -> None:
+    """Put one column in place of the two of each of these outcomes."""
+    new = {f"y{at}": each for at, each in values.items()}
+    engine.inputs = replace(engine.inputs, joined=(*engine.inputs.joined, *values))
+    engine.frame = engine.select(engine.frame, all_but(engine, new), new)
 
 
 def all_but(engine: Engine, names: Mapping[str, object] | list[str]) -> list[str]:
@@ -31,13 +36,6 @@ def all_but(engine: Engine, names: Mapping[str, object] | list[str]) -> list[str
 def placed(engine: Engine) -> Expression:
     """Whether a row has its block and its arm."""
     return ~any_of(engine.column(key).is_null() for key in engine.inputs.named("blocks", "factors"))
-
-
-def changed_source() -> BlockfxError:
-    return BlockfxError(
-        "The source gave different rows each time that it was read. Read it into a table first: collect, store or "
-        "cache it."
-    )
 
 
 class GroupFaults:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from polars_blockfx.aggregation.aggregate import aggregate
-from polars_blockfx.aggregation.deriving import GroupFaults, all_but
+from polars_blockfx.aggregation.deriving import GroupFaults, all_but, as_outcomes
 from polars_blockfx.aggregation.engines.engine import Engine
 from polars_blockfx.aggregation.exits import exit_of, flaw
 from polars_blockfx.aggregation.outcomes import LONGEST
@@ -21,11 +21,9 @@ def exit_table(engine: Engine, keep_faults: bool) -> tuple[CellTable, FloatArray
     finer = replace(spec, clusters=tuple(map(spec.unused_name, places)), regression=True)
     keys = [finer.key(name) for name in finer.clusters]
     exits = {key: exit_of(engine, at) for at, key in enumerate(keys)}
-    frame = engine.select(engine.frame, all_but(engine, []), exits)
-    engine.inputs = replace(inputs, spec=finer, joined=places)
+    engine.frame, engine.inputs = engine.select(engine.frame, all_but(engine, []), exits), replace(inputs, spec=finer)
     # An outcome is zero, and is there so that the rows which lack it are counted.
-    zeros = {f"y{at}": engine.column(key) * 0.0 for at, key in enumerate(keys)}
-    engine.frame = engine.select(frame, all_but(engine, zeros), zeros)
+    as_outcomes(engine, {at: engine.column(key) * 0.0 for at, key in enumerate(keys)})
     table = aggregate(engine, keep_faults=keep_faults)
 
     outcome = table.keys[OUTCOME].to_numpy()

@@ -7,7 +7,7 @@ from polars_blockfx.aggregation.engines.engine import FREQUENCY, WEIGHT
 from polars_blockfx.aggregation.plan import Sums
 from polars_blockfx.aggregation.table import Faults
 from polars_blockfx.aggregation.units import FLAWS, NO_CLUSTER
-from polars_blockfx.base.arrays import BoolArray
+from polars_blockfx.base.arrays import BoolArray, FloatArray
 from polars_blockfx.base.errors import BlockfxError, infinite, listed
 from polars_blockfx.base.labels import named
 
@@ -17,7 +17,7 @@ REMEDIES = {
 }
 
 
-def flawed(role: str, name: str, flaw: str) -> str:
+def _flawed(role: str, name: str, flaw: str) -> str:
     return f"Column {name!r} has {'an' if flaw == 'infinite' else 'a'} {flaw} value. {REMEDIES[role]}"
 
 
@@ -32,7 +32,7 @@ def find_faults(sums: Sums, outcome: int, used: BoolArray, lacking: str | None, 
     for role in REMEDIES:
         if (codes := sums.tallies.get(f"flaw_{role}")) is not None:
             found += [
-                (flawed(role, str(inputs.measures[role]), flaw), used & (codes == code))
+                (_flawed(role, str(inputs.measures[role]), flaw), used & (codes == code))
                 for code, flaw in enumerate(FLAWS, 1)
             ]
     for tally, message in ((NO_CLUSTER, no_cluster(spec.clusters)), (LACKING, lacking)):
@@ -68,3 +68,11 @@ def find_faults(sums: Sums, outcome: int, used: BoolArray, lacking: str | None, 
 def _group(sums: Sums, entries: BoolArray) -> str:
     spec, cell = sums.plan.inputs.spec, sums.keys.row(int(entries.argmax()), named=True)
     return named(spec.by, (cell[spec.key(name)] for name in spec.by))
+
+
+def checked_weights(weights: FloatArray, name: str) -> FloatArray:
+    """For the jobs that hold the weights themselves, and no sums of them."""
+    for flaw, found in {"missing": np.isnan(weights), "infinite": np.isinf(weights), "negative": weights < 0}.items():
+        if found.any():
+            raise BlockfxError(_flawed(WEIGHT, name, flaw))
+    return weights

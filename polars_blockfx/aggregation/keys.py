@@ -9,7 +9,8 @@ from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.aggregation.table import OUTCOME, CellTable
 from polars_blockfx.base.arrays import BoolArray
 from polars_blockfx.base.errors import infinite, warn
-from polars_blockfx.base.labels import default_order, label, numbered_values
+from polars_blockfx.base.labels import default_order, label
+from polars_blockfx.base.numbering import numbered_values
 
 
 def tidy_keys(spec: Spec, raw: pl.DataFrame, keep_infinite: bool = False) -> tuple[pl.DataFrame, bool]:

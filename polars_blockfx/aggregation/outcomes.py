@@ -9,10 +9,9 @@ from typing import Literal, Self
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, check_choice
-from polars_blockfx.base.labels import label
+from polars_blockfx.base.labels import DAY, label
 
 Column = str | pl.Expr
-DAY = 86_400.0
 LONGEST = 1e300
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from polars_blockfx.aggregation.table import CellTable, gaps
 from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
-from polars_blockfx.base.labels import one_row_each
+from polars_blockfx.base.numbering import one_row_each
 from polars_blockfx.base.packed import pairs, positions
 
 

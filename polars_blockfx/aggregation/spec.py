@@ -149,9 +149,8 @@ class Spec(Roles[str]):
         for role, names in self.roles().items():
             for name in dict.fromkeys([*names, *self.measured]) if role == "outcomes" else names:
                 before = seen.setdefault(name, [])
-                if clash := [each for each in before if each not in MAY_SHARE.get(role, ())] or [role] * (
-                    names.count(name) > 1
-                ):
+                others = [each for each in before if each not in MAY_SHARE.get(role, ())]
+                if clash := others or [role] * (names.count(name) > 1):
                     first, second = ROLE_NAMES[clash[0]], ROLE_NAMES[role]
                     twice = f"twice as {second}" if first == second else f"as {first} and as {second}"
                     raise BlockfxError(

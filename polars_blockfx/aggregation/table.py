@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.base.arrays import FloatArray, IntArray
 from polars_blockfx.base.errors import unknown
-from polars_blockfx.base.labels import number_rows
+from polars_blockfx.base.numbering import number_rows
 from polars_blockfx.base.packed import pairs, positions
 
 OUTCOME = "o"

@@ -47,9 +47,8 @@ def row_terms(engine: Engine, plan: Plan) -> Units:
     rows, labels = engine.frame, [*inputs.labels, *plan.gaps.values()]
     flawed = [name for name in (WEIGHT, FREQUENCY) if name in inputs.measures]
     if plan.gaps or flawed or (clustered and inputs.floats):
-        new = {key: _lacks_outcome(engine, outcome) for outcome, key in plan.gaps.items()}
-        for name in inputs.floats if clustered else ():
-            new[name] = engine.where(~engine.observed(column(name)).is_null(), column(name))
+        new = {key: lacks_outcome(engine, outcome) for outcome, key in plan.gaps.items()}
+        new |= nan_as_null(engine) if clustered else {}
         for name in flawed:
             new[f"flaw_{name}"] = _flaw(engine, column(name), whole=name == FREQUENCY)
             new[name] = engine.where(new[f"flaw_{name}"].eq(0.0), column(name), engine.number(1))
@@ -83,7 +82,7 @@ def row_terms(engine: Engine, plan: Plan) -> Units:
     return Units(frame, (*added,), (*peaks,), frequency, (*texts,))
 
 
-def _lacks_outcome(engine: Engine, outcome: int) -> Expression:
+def lacks_outcome(engine: Engine, outcome: int) -> Expression:
     columns = [name for name in (f"y{outcome}", f"d{outcome}") if name in engine.inputs.outcomes]
     return any_of(engine.observed(engine.column(name)).is_null() for name in columns)
 
@@ -125,3 +124,15 @@ def _cell_means(engine: Engine, plan: Plan, rows: Frame, weights: list[Expressio
         mean = divided(engine, engine.column(f"t{index}"), engine.column(f"b{index}"))
         means[f"p{index}"] = engine.where(mean.abs() < LARGEST_PIVOT, mean)
     return engine.select(engine.group(rows, plan.keys, totals), plan.keys, means)
+
+
+def drop_uncounted(engine: Engine) -> None:
+    """A row that stands for no unit must not even show its levels. Do it before any survey, which may count rows."""
+    if engine.inputs.spec.frequency:
+        engine.frame = engine.filter(engine.frame, engine.column(FREQUENCY).fill_null(1.0).ne(0.0))
+
+
+def nan_as_null(engine: Engine) -> dict[str, Expression]:
+    """For each label that is a float."""
+    labels = {name: engine.column(name) for name in engine.inputs.floats}
+    return {name: engine.where(~engine.observed(each).is_null(), each) for name, each in labels.items()}

@@ -27,16 +27,12 @@ def cells_at(table: CellTable, factorial: Factorial, entries: IntArray, fill_by_
     def arranged(values: FloatArray) -> FloatArray:
         return np.moveaxis(values.reshape(-1, *entries.shape), 0, 2)
 
-    count, mean, products = (
-        part.count.reshape(entries.shape).astype(np.float64),
-        arranged(part.mean),
-        arranged(part.products),
-    )
+    count = part.count.reshape(entries.shape).astype(np.float64)
+    mean, products = arranged(part.mean), arranged(part.products)
     if part.origin is None:
         return Cells(count, mean, products, part.cubes.reshape(entries.shape))
-    is_ratio = np.array([*map(table.spec.is_ratio, table.spec.outcomes), False])[
-        table.keys[OUTCOME].to_numpy()[entries[:, 0, 0]]
-    ]
+    outcome = table.keys[OUTCOME].to_numpy()[entries[:, 0, 0]]
+    is_ratio = np.array([*map(table.spec.is_ratio, table.spec.outcomes), False])[outcome]
     return linearise(Totals(count, mean, products, arranged(part.cubes), arranged(part.origin), is_ratio, arms))
 
 

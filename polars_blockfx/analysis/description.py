@@ -12,7 +12,7 @@ from polars_blockfx.aggregation.table import CellTable, Feature, gaps
 from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.results import AnyResult, Result
 from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio
-from polars_blockfx.base.labels import number_rows, numbered_values
+from polars_blockfx.base.numbering import number_rows, numbered_values
 from polars_blockfx.base.packed import positions
 
 MOST_ARMS = 32

@@ -18,7 +18,8 @@ from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.analysis.versus import from_logarithms, log_null
 from polars_blockfx.base.arrays import FloatArray, IntArray, renumber
 from polars_blockfx.base.errors import BlockfxError, counted
-from polars_blockfx.base.labels import named, number_rows
+from polars_blockfx.base.labels import named
+from polars_blockfx.base.numbering import number_rows
 from polars_blockfx.base.packed import pairs
 from polars_blockfx.estimation.covariates import uses
 from polars_blockfx.estimation.hazards import Exits, HazardRatio, PartialLikelihood, Slopes, comparable, hazard_ratio

@@ -21,14 +21,9 @@ from polars_blockfx.analysis.unsound import cautions, check_combination
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import IntArray, renumber
 from polars_blockfx.base.errors import listed
-from polars_blockfx.base.labels import (
-    number_rows,
-    numbered_values,
-    one_row_each,
-    warn_of_numbers_as_text,
-    warn_of_similar_labels,
-)
+from polars_blockfx.base.labels import warn_of_numbers_as_text, warn_of_similar_labels
 from polars_blockfx.base.level_order import likelier_order
+from polars_blockfx.base.numbering import number_rows, numbered_values, one_row_each
 from polars_blockfx.estimation.cells import Cells
 
 

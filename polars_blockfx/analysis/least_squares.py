@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.engines.engine import WEIGHT
-from polars_blockfx.aggregation.faults import flawed, no_cluster
+from polars_blockfx.aggregation.faults import checked_weights, no_cluster
 from polars_blockfx.aggregation.pooling import fill_with_group_means
 from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.layout import Layout
@@ -14,9 +13,10 @@ from polars_blockfx.analysis.model_notes import record
 from polars_blockfx.analysis.notes import extreme_outcome
 from polars_blockfx.analysis.results import ModelResult
 from polars_blockfx.base import limits
-from polars_blockfx.base.arrays import FloatArray, IntArray
+from polars_blockfx.base.arrays import IntArray
 from polars_blockfx.base.errors import BlockfxError, counted
-from polars_blockfx.base.labels import named, number_rows, one_row_each
+from polars_blockfx.base.labels import named
+from polars_blockfx.base.numbering import number_rows, one_row_each
 from polars_blockfx.estimation.regression.model import least_squares
 from polars_blockfx.estimation.regression.solution import Runs
 
@@ -53,9 +53,9 @@ def _fit(layout: Layout, factorial: Factorial, analysis: int, entries: IntArray,
 
 def _runs(layout: Layout, entries: IntArray, levels: IntArray) -> Runs:
     table, spec = layout.table, layout.table.spec
-    weight = (
-        _weights(table.key(spec.weights[0]).gather(entries), spec.weights[0]) if spec.weights else np.ones(entries.size)
-    )
+    weight = np.ones(entries.size)
+    for name in spec.weights:
+        weight = checked_weights(table.key(name).gather(entries).cast(pl.Float64).to_numpy(), name)
     if not weight.any():
         raise BlockfxError(
             f"Every weight in {spec.weights[0]!r} is zero, so there is nothing to average. Check that column."
@@ -77,14 +77,6 @@ def _runs(layout: Layout, entries: IntArray, levels: IntArray) -> Runs:
             weight = weight / np.bincount(cluster, weight * count)[cluster]
     weight = weight * (count.sum() / (weight @ count))
     return Runs(levels.take(kept, axis=1), block, cluster, weight, count, part.mean, part.products, part.cubes[0])
-
-
-def _weights(column: pl.Series, name: str) -> FloatArray:
-    weight = column.cast(pl.Float64).to_numpy()
-    for flaw, found in (("missing", np.isnan(weight)), ("negative", weight < 0)):
-        if found.any():
-            raise BlockfxError(flawed(WEIGHT, name, flaw))
-    return np.asarray(weight)
 
 
 def _check_nested(layout: Layout, entries: IntArray, block: IntArray, cluster: IntArray) -> None:

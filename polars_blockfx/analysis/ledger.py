@@ -11,7 +11,8 @@ import polars as pl
 from polars_blockfx.aggregation.table import OUTCOME, CellTable
 from polars_blockfx.base.arrays import IntArray
 from polars_blockfx.base.errors import BlockfxError, counted, no_rows, warn
-from polars_blockfx.base.labels import named, number_rows, one_row_each
+from polars_blockfx.base.labels import named
+from polars_blockfx.base.numbering import number_rows, one_row_each
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from polars_blockfx.aggregation.keys import present
 from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.analysis.ledger import Ledger
 from polars_blockfx.base.errors import counted, listed
-from polars_blockfx.base.labels import named, number_rows, one_row_each
+from polars_blockfx.base.labels import named
+from polars_blockfx.base.numbering import number_rows, one_row_each
 
 
 def note_left_out(table: CellTable, ledger: Ledger) -> None:

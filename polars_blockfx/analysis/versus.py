@@ -9,7 +9,7 @@ import numpy as np
 from polars_blockfx.analysis.factorial import Factorial, Terms
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.results import AnyResult
-from polars_blockfx.base.arrays import FloatArray
+from polars_blockfx.base.arrays import FloatArray, IntArray
 from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.base.limits import MAX_ARMS
 from polars_blockfx.inference.intervals import Estimates, combine
@@ -93,26 +93,30 @@ def _check_range(means: FloatArray, sides: list[str], odds: bool) -> None:
         )
 
 
-def compare_on_scale(
-    result: AnyResult, pairs: list[Comparison], scale: str, options: Options
-) -> tuple[Terms, Estimates]:
-    """Differences, or for ratios differences of logarithms, whose weights are the delta method's gradient."""
-    sides = [pair.treated for pair in pairs] + [pair.reference for pair in pairs]
-    weights, count = result.factorial.means_at(np.array(sides), options), len(pairs)
-    if scale != "difference":
-        means, odds = result.means.estimate(weights)[0], scale == "odds_ratio"
-        names = list(map(result.factorial.describe_levels, sides))
-        # Unadjusted too: an arm with no events can have an adjusted mean that is positive by chance alone.
-        _check_range(result.unadjusted(np.array(sides), weights), names, odds)
-        _check_range(means, names, odds)
-        logs = np.log(means / (1 - means) if odds else means)
-        weights = weights / np.nan_to_num(means * (1 - means) if odds else means, nan=1)[:, None]
-    terms = Terms([pair.term for pair in pairs], [pair.contrast for pair in pairs], weights[:count] - weights[count:])
+def differences(factorial: Factorial, pairs: list[Comparison], options: Options) -> Terms:
+    return _terms(pairs, factorial.means_at(_sides(pairs), options))
+
+
+def log_ratios(result: AnyResult, pairs: list[Comparison], odds: bool, options: Options) -> tuple[Terms, Estimates]:
+    """Of the means or of their odds. The terms' weights are the delta method's gradient."""
+    sides = _sides(pairs)
+    weights, names = result.factorial.means_at(sides, options), list(map(result.factorial.describe_levels, sides))
+    means = result.means.estimate(weights)[0]
+    # Unadjusted too: an arm with no events can have an adjusted mean that is positive by chance alone.
+    _check_range(result.unadjusted(sides, weights), names, odds)
+    _check_range(means, names, odds)
+    terms = _terms(pairs, weights / np.nan_to_num(means * (1 - means) if odds else means, nan=1)[:, None])
+    change = np.subtract(*np.split(np.log(means / (1 - means) if odds else means), 2))[None]
     estimates = combine(result.means, terms.weights)
-    if scale != "difference":
-        change = (logs[:count] - logs[count:])[None]
-        estimates = replace(estimates, estimate=change, std_error=estimates.std_error + 0 * change)
-    return terms, estimates
+    return terms, replace(estimates, estimate=change, std_error=estimates.std_error + 0 * change)
+
+
+def _sides(pairs: list[Comparison]) -> IntArray:
+    return np.array([pair.treated for pair in pairs] + [pair.reference for pair in pairs])
+
+
+def _terms(pairs: list[Comparison], sides: FloatArray) -> Terms:
+    return Terms([pair.term for pair in pairs], [pair.contrast for pair in pairs], np.subtract(*np.split(sides, 2)))
 
 
 def log_null(options: Options) -> Options:

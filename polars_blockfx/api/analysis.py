@@ -6,7 +6,6 @@ import polars as pl
 
 from polars_blockfx.aggregation.outcomes import Derived
 from polars_blockfx.aggregation.spec import Outcomes, Request
-from polars_blockfx.aggregation.stored import storage
 from polars_blockfx.aggregation.stored.merge import with_levels
 from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.analysis.layout import Layout
@@ -15,7 +14,7 @@ from polars_blockfx.analysis.tables import effects_table
 from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.api.arguments import CompareArguments, EffectsArguments, FitArguments, MomentsArguments, public
 from polars_blockfx.api.fit import Fit, fit_table
-from polars_blockfx.api.inputs import Data, as_file, cell_table
+from polars_blockfx.api.inputs import Data, cell_table, is_stored
 from polars_blockfx.api.stored import Moments, stored_table
 from polars_blockfx.base.errors import BlockfxError
 
@@ -60,9 +59,7 @@ def _table(data: Data, request: Request, options: Options, comparing: bool) -> p
 
 def table_for(data: Data, request: Request, partition: bool = False, keep_faults: bool = False) -> CellTable:
     """Aggregate rows; or take stored moments, whose columns must be any that the request names."""
-    file = as_file(data)
-    named = any(request.roles().values())
-    if not (isinstance(data, Moments) or (file is not None and storage.holds_moments(file.path))) and named:
+    if any(request.roles().values()) and not is_stored(data):
         request.require_outcome_and_factors()
         return cell_table(data, request, partition, keep_faults)
     table = stored_table(data)

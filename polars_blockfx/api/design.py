@@ -11,7 +11,6 @@ from polars_blockfx.aggregation.engines.polars_engine import PolarsEngine
 from polars_blockfx.aggregation.engines.sources import listed_orders
 from polars_blockfx.aggregation.outcomes import Derived
 from polars_blockfx.aggregation.spec import Columns, Outcomes, Request, Spec
-from polars_blockfx.aggregation.stored import storage
 from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
@@ -21,7 +20,6 @@ from polars_blockfx.api.analysis import table_for
 from polars_blockfx.api.arguments import BalanceArguments, FitArguments, SimulateArguments, UnitColumns, public
 from polars_blockfx.api.design_inputs import PotentialOutcomes, population_of, scheme_of, units_of
 from polars_blockfx.api.inputs import Data
-from polars_blockfx.api.stored import Moments
 from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole
 from polars_blockfx.design import assignment, attrition, counts, randomization, simulation
@@ -97,7 +95,7 @@ def balance(
     check_balance_table(table, shares)
     checked, request = Options.of(given), Request.of(outcome, **given)
     counting = table in ("shares", "missing")
-    if _holds_rows(data, request):
+    if request.factors and not inputs.is_stored(data):
         with inputs.engine_on(data, request) as engine:
             _check_balance_spec(engine.inputs.spec, checked, table)
             read = attrition.with_both_columns if engine.inputs.spec.survivals else aggregate
@@ -119,12 +117,6 @@ def check_balance_table(table: str, shares: Shares | None) -> None:
         raise BlockfxError(
             'Planned shares are checked only in their own table. Pass table="shares", or leave them out.'
         )
-
-
-def _holds_rows(data: Data, request: Request) -> bool:
-    file = inputs.as_file(data)
-    stored = isinstance(data, Moments) or (file is not None and storage.holds_moments(file.path))
-    return bool(request.factors) and not stored
 
 
 def _check_balance_spec(spec: Spec, options: Options, table: str) -> None:

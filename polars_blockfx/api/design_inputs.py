@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.engines.engine import FREQUENCY
 from polars_blockfx.aggregation.engines.polars_engine import PolarsEngine
 from polars_blockfx.aggregation.outcomes import Ratio
 from polars_blockfx.aggregation.planning import all_features
 from polars_blockfx.aggregation.spec import Request
+from polars_blockfx.aggregation.units import drop_uncounted
 from polars_blockfx.analysis.combinations import by_label
 from polars_blockfx.api import inputs
 from polars_blockfx.api.inputs import Data
@@ -24,8 +24,7 @@ PotentialOutcomes = Sequence[str | pl.Expr | Ratio] | Mapping[Any, str | pl.Expr
 
 
 def units_of(engine: PolarsEngine) -> Units:
-    if engine.inputs.spec.frequency:  # The same rows as are aggregated.
-        engine.frame = engine.frame.filter(pl.col(FREQUENCY).ne_missing(0.0))
+    drop_uncounted(engine)
     return Units.of(engine, all_features(engine))
 
 

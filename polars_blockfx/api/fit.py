@@ -298,11 +298,9 @@ class Fit:
     def _compared(self, pairs: list[Comparison], scale: str, options: IntervalOptions) -> pl.DataFrame:
         check_choice("scale", scale, versus.SCALES)
         result, checked = self._result, self._checked(options)
-        terms, estimates = versus.compare_on_scale(result, pairs, scale, self._layout.options)
         if scale == "difference":
-            return tidy(
-                self._layout, result, terms, numbers(result.means, result.units, terms.weights, estimates, checked)
-            )
+            return self._table(versus.differences(self._factorial, pairs, self._layout.options), options)
+        terms, estimates = versus.log_ratios(result, pairs, scale == "odds_ratio", self._layout.options)
         values = numbers(result.means, result.units, terms.weights, estimates, versus.log_null(checked))
         return tidy(self._layout, result, terms, versus.from_logarithms(values)).with_columns(scale=pl.lit(scale))
 

@@ -1,5 +1,6 @@
 """From whatever the caller passed as data to moments, or to rows in Polars."""
 
+import inspect
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -88,9 +89,15 @@ def cell_table(data: Data, request: Request, partition: bool = False, keep_fault
         return aggregate_outcomes(engine, partition, keep_faults)
 
 
+def is_stored(data: Data) -> bool:
+    """Whether it is `Moments` or a moments file, and not rows."""
+    if (file := as_file(data)) is not None:
+        return storage.holds_moments(file.path)
+    return isinstance(inspect.getattr_static(data, "_table", None), CellTable)
+
+
 def require_rows(data: Data, job: str) -> None:
-    file = as_file(data)
-    if isinstance(getattr(data, "_table", None), CellTable) or (file is not None and storage.holds_moments(file.path)):
+    if is_stored(data):
         raise BlockfxError(f"Stored moments do not hold what {job} needs. Give the rows.")
 
 
@@ -101,8 +108,7 @@ def rows(data: Data, request: Request) -> Iterator[pl.LazyFrame]:
             "A Survival cannot be re-randomized, since each arm's curve would change with every draw. For a test of no "
             "effect, use the log-rank test of hazard_ratios."
         )
-    if (file := as_file(data)) is not None and storage.holds_moments(file.path):
-        raise BlockfxError(f"{file} holds stored moments, and re-randomizing needs the units. Give the file of rows.")
+    require_rows(data, "re-randomizing")
     with _opened(data, request) as source:
         yield as_polars(source, request)
 

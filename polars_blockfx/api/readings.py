@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from polars_blockfx.aggregation.aggregate import aggregate
-from polars_blockfx.aggregation.deriving import all_but, prepare
+from polars_blockfx.aggregation.deriving import as_outcomes, prepare
 from polars_blockfx.aggregation.engines.engine import Engine
 from polars_blockfx.aggregation.engines.sources import as_polars, engine_for
 from polars_blockfx.aggregation.exits import exit_of
@@ -16,11 +16,9 @@ from polars_blockfx.aggregation.outcomes import Survival
 from polars_blockfx.aggregation.pooling import pool
 from polars_blockfx.aggregation.pseudo_values import aggregate_outcomes
 from polars_blockfx.aggregation.spec import Request
-from polars_blockfx.aggregation.stored import storage
 from polars_blockfx.aggregation.table import OUTCOME, CellTable
 from polars_blockfx.api.analysis import table_for
-from polars_blockfx.api.inputs import Data, as_file, cell_table, engine_of, roles_of
-from polars_blockfx.api.stored import Moments
+from polars_blockfx.api.inputs import Data, as_file, cell_table, engine_of, is_stored, roles_of
 from polars_blockfx.base.errors import BlockfxError, gathering, listed, warn
 from polars_blockfx.files.file import File
 
@@ -104,9 +102,7 @@ class Readings:
 def _had_event(engine: Engine) -> CellTable:
     prepare(engine)
     exits = exit_of(engine, 0)
-    flag = {"y0": engine.where(exits >= 0.0, engine.number(1), exits * 0.0)}
-    engine.inputs = replace(engine.inputs, joined=[0])
-    engine.frame = engine.select(engine.frame, all_but(engine, flag), flag)
+    as_outcomes(engine, {0: engine.where(exits >= 0.0, engine.number(1), exits * 0.0)})
     return aggregate(engine)
 
 
@@ -120,8 +116,7 @@ def readings(data: Data, request: Request, wider: Request) -> Iterator[Readings]
     from polars_blockfx.files.reading import opened
 
     file = as_file(data)
-    stored = isinstance(data, Moments) or (file is not None and storage.holds_moments(file.path))
-    if stored or not any(request.roles().values()):
+    if is_stored(data) or not any(request.roles().values()):
         yield Readings(request, table_for(data, request))
         return
     request.require_outcome_and_factors()

@@ -24,6 +24,7 @@ from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.api.arguments import EffectsArguments
 from polars_blockfx.base.declared import declarations
 from polars_blockfx.base.errors import BlockfxError, no_rows
+from polars_blockfx.base.labels import literal
 from polars_blockfx.base.macros import macros
 
 if TYPE_CHECKING:
@@ -128,7 +129,7 @@ def _write(calls: Any) -> Any:
 
 def _query(shape: Mapping[str, Any]) -> str:
     """One row; or, where least squares needs other cells, one for it and one for the rest. DuckDB runs only one."""
-    from polars_blockfx.aggregation.one_query.query import literal, query
+    from polars_blockfx.aggregation.one_query.query import query
 
     spec = _spec(shape)
     if not any(shape[role] for role in BEYOND_MOMENTS):

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_blockfx.aggregation.aggregate import aggregate
-from polars_blockfx.aggregation.deriving import all_but, changed_source, prepare
+from polars_blockfx.aggregation.deriving import as_outcomes, prepare
 from polars_blockfx.aggregation.exit_table import exit_table
 from polars_blockfx.aggregation.exits import exit_of, flaw, unit_of
 from polars_blockfx.aggregation.outcomes import LONGEST, Survival
@@ -20,7 +20,7 @@ from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Levels, Options
 from polars_blockfx.api.arguments import UnitColumns, public
 from polars_blockfx.api.inputs import Data, engine_on, require_rows
-from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.base.errors import BlockfxError, changed_source
 from polars_blockfx.report.charts.curves import kaplan_meier
 from polars_blockfx.report.charts.parts import require_extra
 
@@ -98,9 +98,7 @@ def curves_of(data: Data, request: Request, options: Options) -> Curves:
         if (codes := sets.exit[sets.exit > LONGEST]).size:
             raise BlockfxError(flaw(outcome, codes[0]))
         # The design is checked as for any outcome, on one that is zero where this one is known.
-        zero = {"y0": exit_of(engine, 0) * 0.0}
-        engine.inputs = replace(inputs, joined=[0])
-        engine.frame = engine.select(engine.frame, all_but(engine, zero), zero)
+        as_outcomes(engine, {0: exit_of(engine, 0) * 0.0})
         layout = Layout(aggregate(engine), options)
     batches = list(layout.batches())
     layout.ledger.settle("raise")

@@ -100,3 +100,7 @@ def check_fraction(name: str, value: float, example: float) -> None:
 def check_whole(name: str, value: int, least: int) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise BlockfxError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+
+
+def changed_source(what: str = "different rows each time that it was read") -> BlockfxError:
+    return BlockfxError(f"The source gave {what}. Read it into a table first: collect, store or cache it.")

@@ -1,23 +1,18 @@
-"""How the values of factors and blocks are written, ordered, matched and numbered."""
+"""How the values of factors and blocks are written, ordered and matched."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from datetime import timezone
 from decimal import Decimal
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from polars_blockfx.base.arrays import IntArray, renumber
 from polars_blockfx.base.errors import BlockfxError, listed, warn
 
 # In order of precedence, for a factor that has several of them.
 REFERENCE_WORDS = ("control", "placebo", "none", "no", "off", "absent", "false", "low", "-")
 MANY_LEVELS = 15
-LONG, SLOTS = 10_000, 2**14
-COUNTABLE = (pl.Int64, pl.Int32, pl.Int16, pl.Int8, pl.UInt32, pl.UInt16, pl.UInt8, pl.Boolean)
+DAY = 86_400.0  # in seconds, the unit in which times are measured
 
 
 def label(value: object) -> str:
@@ -44,16 +39,9 @@ def default_order(values: Iterable[Any], declared: Sequence[str] | None = None) 
         return levels
     words = [level.strip().casefold() for level in levels]
     first = [levels.pop(words.index(word)) for word in [word for word in REFERENCE_WORDS if word in words][:1]]
-    if all(_is_number(level) for level in levels):
+    if all(as_number(level) is not None for level in levels):
         levels.sort(key=float)
     return first + levels
-
-
-def _is_number(text: str) -> bool:
-    try:
-        return math.isfinite(float(text))
-    except ValueError:
-        return False
 
 
 def find_level(factor: str, wanted: object, levels: Sequence[Any]) -> int:
@@ -80,7 +68,7 @@ def _spells(text: str, level: object) -> bool:
     """Whether the text is another way to write a number or a truth value, which is also 0 or 1."""
     if not isinstance(level, int | float | Decimal):
         return False
-    if _is_number(text):
+    if as_number(text) is not None:
         return level == (float(text) if isinstance(level, float) else Decimal(text))
     return level == {"false": 0, "true": 1}.get(text.casefold())
 
@@ -111,98 +99,6 @@ def warn_of_numbers_as_text(covariate: str, levels: pl.Series) -> None:
         )
 
 
-def number_rows(columns: Iterable[pl.Series], start: IntArray) -> IntArray:
-    """Number the distinct rows of (`start`, *columns) 0, 1, ... in sorted order, nulls first."""
-    codes, size = start, int(start.max(initial=0)) + 1
-    for column in columns:
-        ranks, count = _ranks(column)
-        if size > 1 and size * count > 4 * codes.size + 1024:  # Past what `renumber` can do by counting.
-            codes = renumber(codes)
-            size = int(codes.max()) + 1
-        if size > 1:
-            ranks += codes * count
-        codes, size = ranks, size * count
-    return codes if codes is start else renumber(codes)
-
-
-def _ranks(column: pl.Series) -> tuple[IntArray, int]:
-    """A new array of non-negative integers in the order of the column's values, and a bound on them."""
-    physical = column.to_physical() if column.dtype.is_temporal() or column.dtype == pl.Enum else column
-    if physical.dtype in COUNTABLE and physical.null_count() < physical.len():
-        gaps = physical.is_null().to_numpy() if physical.has_nulls() else None
-        values = (physical if gaps is None else physical.fill_null(strategy="min")).to_numpy()
-        low, high = int(values.min()), int(values.max())
-        if high - low < 2**31:
-            ranks = np.subtract(values, low, dtype=np.int64)
-            return (ranks, high - low + 1) if gaps is None else ((ranks + 1) * ~gaps, high - low + 2)
-    codes, column = few_values(column) or (None, column)
-    if isinstance(column.dtype, pl.Categorical | pl.Null):
-        column = column.cast(pl.String)
-    ranks = column.rank("dense").fill_null(0).to_numpy().astype(np.int64)
-    return ranks if codes is None else ranks.take(codes), int(ranks.max(initial=0)) + 1
-
-
-def few_values(column: pl.Series) -> tuple[IntArray, pl.Series] | None:
-    """A long column's distinct values and each row's place among them, if they are few. Sorting every row is slow.
-
-    Values are told apart by 64-bit hashes, which two of a thousand labels share once in 3e13 times.
-    """
-    if column.len() < LONG or not isinstance(column.dtype, pl.String | pl.Categorical | pl.Float64):
-        return None
-    hashes = column.hash().to_numpy().view(np.int64)
-    slot, rows = hashes & (SLOTS - 1), np.full(SLOTS, -1)
-    rows[slot] = np.arange(slot.size)
-    # A value whose slot another one took gets a slot of its own, after the rest.
-    displaced = np.flatnonzero(hashes.take(rows).take(slot) != hashes)
-    if 8 * displaced.size > slot.size:
-        return None
-    _, first, own = np.unique(hashes[displaced], return_index=True, return_inverse=True)
-    slot[displaced], rows = SLOTS + own, np.append(rows, displaced[first])
-    taken = rows >= 0
-    return (np.cumsum(taken) - 1).take(slot), column.to_frame("values")[rows[taken]].to_series()
-
-
-def one_row_each(codes: IntArray) -> IntArray:
-    """For each code 0, 1, ..., a row that has it."""
-    rows = np.empty(codes.max(initial=-1) + 1, dtype=np.int64)
-    rows[codes] = np.arange(codes.size)
-    return rows
-
-
-def numbered_values(column: pl.Series) -> tuple[IntArray, list[Any]]:
-    """Each row's number, and the distinct values that those stand for, which compare as they do in the column."""
-    codes = number_rows([column], np.zeros(column.len(), dtype=np.int64))
-    first = one_row_each(codes)
-    # A gather is a query, which costs more than a few look-ups.
-    values = column.gather(first).to_list() if first.size > 16 else [column[row] for row in first.tolist()]
-    if column.dtype.is_temporal() and not _ascending(values):
-        # Python compares times of one zone by the clock, on which an hour repeats when daylight saving ends.
-        if getattr(column.dtype, "time_zone", None):
-            values = [value and value.replace(tzinfo=timezone(value.utcoffset())) for value in values]
-        if not _ascending(values):
-            texts = column.gather(first).dt.to_string("iso")
-            values = [text and _FineTime(text, rank) for rank, text in enumerate(texts)]
-    return codes, values
-
-
-def _ascending(values: Sequence[Any]) -> bool:
-    return all(one < other for one, other in pairwise(value for value in values if value is not None))
-
-
-class _FineTime(str):
-    """A time with nanoseconds, which Python's own types lack: its text, sorted by time."""
-
-    rank: int
-
-    def __new__(cls, text: str, rank: int = 0) -> "_FineTime":
-        self = super().__new__(cls, text)
-        self.rank = rank
-        return self
-
-    def __lt__(self, other: str) -> bool:
-        return self.rank < other.rank if isinstance(other, _FineTime) else super().__lt__(other)
-
-
 def frame_of(theirs: Sequence[pl.Series], ours: Mapping[str, Any]) -> pl.DataFrame:
     """The user's columns, then ours with NaN as null. One of ours gains an underscore if its name is taken."""
     taken = {column.name for column in theirs}
@@ -212,3 +108,21 @@ def frame_of(theirs: Sequence[pl.Series], ours: Mapping[str, Any]) -> pl.DataFra
             name += "_"
         columns.append(pl.Series(name, values, nan_to_null=True))
     return pl.DataFrame(columns)
+
+
+def as_number(text: str) -> float | None:
+    """If the text is a finite one."""
+    try:
+        return float(text) if math.isfinite(float(text)) else None
+    except ValueError:
+        return None
+
+
+def quoted(text: str, quote: str = '"') -> str:
+    """A name as SQL writes it."""
+    return quote + text.replace(quote, quote * 2) + quote
+
+
+def literal(text: str) -> str:
+    """A text as SQL writes it."""
+    return quoted(text, "'")

@@ -8,6 +8,7 @@ import polars as pl
 from duckdb import DuckDBPyRelation
 
 TIME_WITH_ZONE = "TIME WITH TIME ZONE"
+NUMBER = r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL\(.*\)"
 
 
 def enum_levels(sql_type: str) -> tuple[str, ...] | None:

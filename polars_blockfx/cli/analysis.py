@@ -1,8 +1,6 @@
 """The commands that estimate effects."""
 
 import inspect
-import shutil
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -76,12 +74,7 @@ def _write_summary(file: bfx.File, destination: Destination, given: flags.Given)
     with progress(f"Reading {file}"):
         fit = bfx.fit(file, **given)
     # Warnings have gone to standard error already.
-    width = shutil.get_terminal_size((100, 24)).columns
-    text = fit.summary(width=width, warnings=destination.path is not None, **shown) + "\n"
-    write_bytes(
-        destination.path,
-        text.encode("utf-8" if destination.path else sys.stdout.encoding or "utf-8", "backslashreplace"),
-    )
+    destination.write_text(lambda width: fit.summary(width=width, warnings=destination.path is not None, **shown))
 
 
 @click.command(cls=Command)

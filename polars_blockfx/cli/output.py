@@ -1,22 +1,20 @@
 """Writing a command's result: for a terminal, or in full precision for a pipeline."""
 
-import datetime
 import io
-import math
 import os
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from polars_blockfx.base.atomic import replacing
-from polars_blockfx.base.errors import BlockfxError, counted, first_line, missing_extra
+from polars_blockfx.base.errors import BlockfxError, counted, first_line
 from polars_blockfx.cli.messages import say
+from polars_blockfx.cli.workbook import as_workbook, require_writer
 from polars_blockfx.files.file import FORMULA, File
 from polars_blockfx.files.formats import matching, would_match
 from polars_blockfx.report.display import Sheet, plain_sheet
@@ -33,7 +31,6 @@ FOREIGN = (
 )
 # To a spreadsheet a lone sign is only text, and a signed number only a number.
 HARMLESS = r"^ *[-+]([\d.,]+([eE][-+]?\d+)?\s*)?$"
-SHEET_ROWS, SHEET_COLUMNS, CELL_LENGTH = 1_048_576, 16_384, 32_767
 
 
 @dataclass(frozen=True)
@@ -54,12 +51,13 @@ class Destination:
         if chosen in BINARY and path is None and sys.stdout.isatty():
             raise BlockfxError(f"{BINARY[chosen]} is not text. Write it to a file with --output.")
         if chosen == "xlsx":
-            _xlsxwriter()
+            require_writer()
         return cls(path, chosen or default)
 
     def write(self, table: pl.DataFrame, sheets: Callable[[pl.DataFrame], Sequence[Sheet]] | None = None) -> None:
         if self.format == "table":
-            self.write_sheets(sheets(table) if sheets else [plain_sheet(table)])
+            shown = sheets(table) if sheets else [plain_sheet(table)]
+            self.write_text(lambda width: "\n\n".join(as_text(sheet, width) for sheet in shown))
             return
         delimiter = "\t" if (self.path or "").lower().endswith(".tsv") else self.delimiter
         if self.delimiter == ";" and (self.format, delimiter) != ("csv", ";"):
@@ -67,18 +65,22 @@ class Destination:
                 if column.dtype == pl.String and column.str.contains(r"^\s*-?[1-9]\d{0,2}\.\d{3}\s*$").any():
                     say("warning", f"column {column.name!r} has numbers like 1.200; to analyse it, pass --decimal")
         try:
-            writers = {"csv": lambda table: _csv(table, delimiter), "json": _json, "parquet": _parquet, "xlsx": _xlsx}
+            writers: dict[str, Callable[[pl.DataFrame], bytes]] = {
+                "csv": lambda table: _csv(table, delimiter),
+                "json": _json,
+                "parquet": _parquet,
+                "xlsx": lambda table: as_workbook(_in_seconds(table)),
+            }
             content = writers[self.format](table)
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
             raise BlockfxError(f"Cannot write {self.format}: {first_line(error)}. Use --format parquet.") from error
         write_bytes(self.path, content)
 
-    def write_sheets(self, sheets: Sequence[Sheet]) -> None:
-        width = shutil.get_terminal_size((100, 24)).columns
-        text = "\n\n".join(as_text(sheet, width) for sheet in sheets) + "\n"
-        write_bytes(
-            self.path, text.encode("utf-8" if self.path else sys.stdout.encoding or "utf-8", "backslashreplace")
-        )
+    def write_text(self, fitted: Callable[[int], str]) -> None:
+        """`fitted` gives the text for a width."""
+        text = fitted(shutil.get_terminal_size((100, 24)).columns) + "\n"
+        encoding = "utf-8" if self.path else sys.stdout.encoding or "utf-8"
+        write_bytes(self.path, text.encode(encoding, "backslashreplace"))
 
 
 def check_suffix(path: str, format: str | None) -> None:
@@ -153,50 +155,6 @@ def _csv(table: pl.DataFrame, delimiter: str) -> bytes:
 def _json(table: pl.DataFrame) -> bytes:
     """JSON has no infinity: an infinite `df` is null."""
     return table.write_json().encode() + b"\n"
-
-
-def _xlsxwriter() -> Any:
-    try:
-        import xlsxwriter  # type: ignore[import-untyped, unused-ignore]
-    except ImportError as error:
-        raise missing_extra("Writing a workbook", "files") from error
-    return xlsxwriter
-
-
-def _xlsx(table: pl.DataFrame) -> bytes:
-    """Each cell is written by its type, so that no text becomes a formula, a link or a number."""
-    if table.height >= SHEET_ROWS or table.width > SHEET_COLUMNS:
-        raise BlockfxError(f"A worksheet cannot hold {table.height:,} rows by {table.width:,}. Use --format parquet.")
-    with _xlsxwriter().Workbook(buffer := io.BytesIO(), {"in_memory": True}) as book:
-        sheet = book.add_worksheet()
-        layouts = {datetime.date: "yyyy-mm-dd", datetime.datetime: "yyyy-mm-dd hh:mm:ss", datetime.time: "hh:mm:ss"}
-        styles = {kind: book.add_format({"num_format": layout}) for kind, layout in layouts.items()}
-        for at, column in enumerate(_in_seconds(table)):
-            if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
-                raise BlockfxError(f"A workbook cannot hold column {column.name!r}. Use --format parquet.")
-            for row, value in enumerate(map(_cell, [column.name, *column])):
-                if isinstance(value, str) and len(value) > CELL_LENGTH:
-                    raise BlockfxError(f"Column {column.name!r} has a text too long for a cell. Use --format csv.")
-                if isinstance(value, str) and value.startswith("<r>"):  # The writer would take it for its own XML.
-                    sheet.write_rich_string(row, at, value[0], value[1], value[2:])
-                elif isinstance(value, str):
-                    sheet.write_string(row, at, value)
-                elif value is not None:
-                    sheet.write(row, at, value, styles.get(type(value)))
-        sheet.freeze_panes(1, 0)
-        sheet.autofit()
-    return buffer.getvalue()
-
-
-def _cell(value: Any) -> Any:
-    """As text, what a cell would change: infinity, more than 15 digits, a time zone, a date before its calendar."""
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    if isinstance(value, int | Decimal) and len(Decimal(value).as_tuple().digits) > 15:
-        return str(value)
-    if isinstance(value, datetime.date) and (value.year <= 1900 or getattr(value, "tzinfo", None)):
-        return str(value)
-    return value
 
 
 def _parquet(table: pl.DataFrame) -> bytes:

@@ -8,18 +8,19 @@ from dataclasses import replace
 import numpy as np
 
 from polars_blockfx.aggregation.aggregate import aggregate
-from polars_blockfx.aggregation.engines.engine import FREQUENCY, Engine, Expression
+from polars_blockfx.aggregation.deriving import as_outcomes
+from polars_blockfx.aggregation.engines.engine import FREQUENCY, Engine
 from polars_blockfx.aggregation.keys import keyed
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.aggregation.table import CellTable, Feature
-from polars_blockfx.aggregation.units import any_of
+from polars_blockfx.aggregation.units import lacks_outcome
 from polars_blockfx.base.arrays import ratio
 from polars_blockfx.base.errors import BlockfxError
 
 
 def from_rows(engine: Engine) -> CellTable:
     inputs, spec = engine.inputs, _flagged(engine.inputs.spec)
-    flag = engine.where(_lacks_outcome(engine), engine.number(1), engine.number(0))
+    flag = engine.where(lacks_outcome(engine, 0), engine.number(1), engine.number(0))
     kept = [*inputs.labels, *[FREQUENCY] * len(spec.frequency)]
     engine.frame = engine.select(engine.frame, kept, {"y0": engine.number(0), "x0": flag})
     engine.inputs = replace(inputs, spec=spec, kinds={**inputs.kinds, spec.covariates[0]: "number"})
@@ -49,21 +50,15 @@ def from_counts(table: CellTable) -> CellTable:
     )
 
 
-def with_both_columns(engine: Engine) -> CellTable:
-    """For a time to an event, the moments of an outcome that is missing where it is, and otherwise says nothing."""
-    inputs = engine.inputs
-    kept = [name for name in (*inputs.labels, *inputs.measures) if name not in inputs.outcomes]
-    engine.frame = engine.select(engine.frame, kept, {"y0": engine.where(~_lacks_outcome(engine), engine.number(0))})
-    engine.inputs = replace(inputs, spec=replace(inputs.spec, derived={}))
-    return aggregate(engine)
-
-
-def _lacks_outcome(engine: Engine) -> Expression:
-    return any_of(engine.observed(engine.column(name)).is_null() for name in engine.inputs.outcomes)
-
-
 def _flagged(spec: Spec) -> Spec:
     name = f"{''.join(spec.outcomes)}[missing]"
     while name in spec.columns:
         name += "_"
     return replace(spec, outcomes=(), derived={}, covariates=(name,), weights=())
+
+
+def with_both_columns(engine: Engine) -> CellTable:
+    """For a time to an event, the moments of an outcome that is missing where it is, and otherwise says nothing."""
+    as_outcomes(engine, {0: engine.where(~lacks_outcome(engine, 0), engine.number(0))})
+    engine.inputs = replace(engine.inputs, spec=replace(engine.inputs.spec, derived={}))
+    return aggregate(engine)

@@ -9,7 +9,7 @@ from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.notes import refuse_identifier
 from polars_blockfx.base.arrays import FloatArray, ratio
 from polars_blockfx.base.errors import BlockfxError
-from polars_blockfx.base.labels import frame_of
+from polars_blockfx.base.labels import DAY, frame_of
 from polars_blockfx.design.counts import JOINT, require_units
 from polars_blockfx.design.scatter import Scatter
 from polars_blockfx.design.theory import Imbalance
@@ -55,7 +55,7 @@ def covariate_table(layout: Layout) -> pl.DataFrame:
     distance = imbalance.distance(effects) if imbalance.rank else np.nan
     observed, varying = _dilution(batch.cells.count[0], scatter.seen)
     timed = np.array([feature.kind == "seconds" for feature in features])
-    unit = np.repeat(observed * np.where(timed, 86_400, 1), len(terms.names))
+    unit = np.repeat(observed * np.where(timed, DAY, 1), len(terms.names))
     columns = {
         "covariate": [f"{feature}{'[days]' * (feature.kind == 'seconds')}" for feature in features for _ in terms.names]
         + [JOINT],

@@ -11,8 +11,9 @@ from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.base.arrays import FloatArray, IntArray, ratio
 from polars_blockfx.base.errors import BlockfxError, warn
-from polars_blockfx.base.labels import frame_of, named, number_rows, one_row_each
+from polars_blockfx.base.labels import frame_of, named
 from polars_blockfx.base.limits import check_moment_size
+from polars_blockfx.base.numbering import number_rows, one_row_each
 from polars_blockfx.design.shares import Shares, block_shares
 
 JOINT, BLOCKS = "(joint)", "(blocks)"

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from polars_blockfx.base.arrays import IntArray
-from polars_blockfx.base.labels import one_row_each
+from polars_blockfx.base.numbering import one_row_each
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from polars_blockfx.analysis.results import Result
 from polars_blockfx.analysis.run import analyse_complete
 from polars_blockfx.base.arrays import FloatArray, IntArray, renumber
 from polars_blockfx.base.errors import BlockfxError, warn
-from polars_blockfx.base.labels import frame_of, number_rows, numbered_values, one_row_each
+from polars_blockfx.base.labels import frame_of
+from polars_blockfx.base.numbering import number_rows, numbered_values, one_row_each
 from polars_blockfx.base.progress import progress
 from polars_blockfx.design.counts import JOINT
 from polars_blockfx.design.enumeration import count_assignments, every_assignment, with_sub_plots

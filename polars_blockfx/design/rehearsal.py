@@ -76,11 +76,9 @@ def planned_cells(count: FloatArray, units: int) -> IntArray:
     size = count.sum(axis=0)
     if 2 * size[count.min(axis=0) == 1].sum() > size.sum() and size.size > 1:
         blocks = max(round(units / size.mean()), 2)
-        return count[
-            :, np.argsort(size, kind="stable")[((np.arange(blocks) + 0.5) / blocks * size.size).astype(int)]
-        ].astype(np.int64)
-    in_arm = np.maximum(np.diff(np.rint(count.sum(axis=1).cumsum() / size.sum() * units), prepend=0), 2).astype(
-        np.int64
-    )
+        quantiles = ((np.arange(blocks) + 0.5) / blocks * size.size).astype(int)
+        return count[:, np.argsort(size, kind="stable")[quantiles]].astype(np.int64)
+    ends = np.rint(count.sum(axis=1).cumsum() / size.sum() * units).astype(np.int64)
+    in_arm = np.maximum(np.diff(ends, prepend=0), 2)
     blocks = min(size.size, in_arm.min() // 2)
     return np.asarray((in_arm[:, None] + np.arange(blocks)) // blocks)

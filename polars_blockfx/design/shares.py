@@ -16,7 +16,8 @@ from polars_blockfx.analysis.options import is_ordered
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import FloatArray, IntArray, kronecker
 from polars_blockfx.base.errors import BlockfxError, check_choice, listed, unknown
-from polars_blockfx.base.labels import label, named, numbered_values
+from polars_blockfx.base.labels import label, named
+from polars_blockfx.base.numbering import numbered_values
 
 Factors = str | Sequence[str] | Mapping[str, Sequence[Any]]
 Shares = Sequence[float] | Mapping[Any, Any]
@@ -65,13 +66,7 @@ class Planned:
 
 def planned_factorial(factors: Factors) -> Factorial:
     """Names alone get the levels 0 and 1."""
-    names = (
-        [factors]
-        if isinstance(factors, str)
-        else list(factors)
-        if isinstance(factors, Mapping) or is_ordered(factors)
-        else []
-    )
+    names: list[Any] = list(factors) if isinstance(factors, Mapping) or is_ordered(factors) else [factors]
     if not names or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
         raise BlockfxError('factors must be different names, such as ["a", "b"] or {"dose": ["low", "high"]}.')
     levels = []
@@ -84,9 +79,8 @@ def planned_factorial(factors: Factors) -> Factorial:
             raise BlockfxError(
                 f"Factor {name!r} needs a list of two or more different levels of one type; got {given!r}."
             )
-        if isinstance(own[0], date | timedelta | np.datetime64 | np.timedelta64) and pl.Series(own).n_unique() < len(
-            own
-        ):
+        timed = isinstance(own[0], date | timedelta | np.datetime64 | np.timedelta64)
+        if timed and pl.Series(own).n_unique() < len(own):
             raise BlockfxError(f"Factor {name!r} has levels less than a microsecond apart. Give them as text.")
         levels.append(own)
     limits.check_arms(dict(zip(names, map(len, levels), strict=True)))

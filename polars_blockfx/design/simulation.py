@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.engines.engine import WEIGHT
-from polars_blockfx.aggregation.faults import flawed
+from polars_blockfx.aggregation.faults import checked_weights
 from polars_blockfx.analysis.combinations import Weights, combinations
 from polars_blockfx.analysis.factorial import Terms
 from polars_blockfx.analysis.options import Options
@@ -83,7 +82,7 @@ class Simulation:
         """`outcomes` has the position of each arm's among the units'."""
         _require_every_arm(scheme)
         self.scheme, self.study = scheme, study
-        weight = _weights(scheme)
+        weight = checked_weights(scheme.units.weights[scheme.order], "".join(scheme.units.spec.weights))
         self.responses = Responses(scheme.units, outcomes, scheme.order, scheme.piece, weight, scheme.nesting)
         means, self.magnitude = _true_means(scheme, outcomes, weight)
         factorial = scheme.factorial
@@ -189,14 +188,6 @@ class Simulation:
         }
         columns = [np.tile(self.truth, draws), *(values[method][:, index].ravel() for index in range(4))]
         return frame_of([], labels | dict(zip(DRAW_COLUMNS, columns, strict=True)))
-
-
-def _weights(scheme: Scheme) -> FloatArray:
-    weight = scheme.units.weights[scheme.order]
-    for flaw, found in {"missing": np.isnan(weight), "infinite": np.isinf(weight), "negative": weight < 0}.items():
-        if found.any():
-            raise BlockfxError(flawed(WEIGHT, scheme.units.spec.weights[0], flaw))
-    return weight
 
 
 def _true_means(scheme: Scheme, outcomes: Sequence[int], weight: FloatArray) -> tuple[FloatArray, float]:

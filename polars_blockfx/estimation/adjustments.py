@@ -28,9 +28,7 @@ class Adjustment:
     slope_loadings: Callable[[FloatArray], FloatArray] | None = None  # from the cells' residual variances
     across_leverage: FloatArray | float = 0.0  # (B,), degrees of freedom spent by each contrast among small blocks
     across_loadings: FloatArray | None = None
-    across_inflation: FloatArray | float = (
-        1.0  # (B,), times their variance: its slope term, where there are no loadings
-    )
+    across_inflation: FloatArray | float = 1.0  # (B,), times their variance: its slope term, without loadings
     bias: FloatArray | float = 0.0  # (B,), a bound on the bias, in standard errors
 
     def with_known_slopes(self) -> "Adjustment":

@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Sequence
 
 from polars_blockfx.base.errors import BlockfxError, counted, listed, warn
-from polars_blockfx.files.file import Ask, File, Role, find_column, option, quoted
+from polars_blockfx.base.labels import literal, quoted
+from polars_blockfx.files.file import Ask, File, Role, find_column, option
 
 
 def check_condition(file: File, ask: Ask, columns: Iterable[str]) -> None:
@@ -39,7 +40,7 @@ def place_of(file: File, name: str, role: Role, names: Sequence[str]) -> int:
     except BlockfxError as error:
         if role != "filter" or name in file.text or not str(error).startswith("Unknown"):
             raise
-        text = quoted(name, "'")
+        text = literal(name)
         raise BlockfxError(f"{error} If {name} is a value, the condition needs it in single quotes: {text}.") from None
 
 

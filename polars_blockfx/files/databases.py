@@ -11,16 +11,15 @@ import duckdb
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, first_line, listed, unknown
-from polars_blockfx.base.relations import without_nan
+from polars_blockfx.base.labels import literal, quoted
+from polars_blockfx.base.relations import NUMBER, without_nan
 from polars_blockfx.files.arms import derived_labels
 from polars_blockfx.files.conditions import check_condition, unusable
-from polars_blockfx.files.file import GLANCE, ROW, File, Role, Table, find_column, fold, option, quoted
+from polars_blockfx.files.file import GLANCE, ROW, File, Role, Table, find_column, fold, option
 from polars_blockfx.files.formats import check_options
 from polars_blockfx.files.missing import is_missing, warn_of_codes
 from polars_blockfx.files.outcomes import Outcome, outcomes_of
 from polars_blockfx.files.selection import select
-
-NUMBER = r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL\(.*\)"
 
 
 @contextmanager
@@ -139,7 +138,7 @@ def _with_derived(relation: duckdb.DuckDBPyRelation, file: File, arm_column: str
     new = {fold(name) for name in file.derive}
     columns = [f"#{at} AS {quoted(name)}" for at, name in enumerate(relation.columns, 1) if fold(name) not in new]
     for factor, high in derived_labels(file, list(spelled)).items():
-        values = ", ".join(quoted(spelled[value], "'") for value in high)
+        values = ", ".join(literal(spelled[value]) for value in high)
         columns.append(f"CAST(CAST({arm} AS VARCHAR) IN ({values}) AS INTEGER) AS {quoted(factor)}")
     return relation.project(", ".join(columns))
 

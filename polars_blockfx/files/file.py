@@ -106,11 +106,6 @@ def option(name: str, value: object) -> str:
     return f"File(..., {name}={json.dumps(value, ensure_ascii=False)})"
 
 
-def quoted(text: str, quote: str = '"') -> str:
-    """A name, or with an apostrophe a text, as SQL writes it."""
-    return quote + text.replace(quote, quote * 2) + quote
-
-
 @dataclass(frozen=True)
 class Table:
     """Columns c0, c1, .. in the order of `names`, and ROW, the row number that the user would look for."""

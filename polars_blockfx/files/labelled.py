@@ -11,7 +11,7 @@ from typing import Any
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, first_line, listed, missing_extra, warn
-from polars_blockfx.base.labels import label
+from polars_blockfx.base.labels import DAY, label
 from polars_blockfx.files.columns import ANSWERS
 from polars_blockfx.files.file import File, Role, Table, fold, option
 from polars_blockfx.files.outcomes import Outcome
@@ -19,7 +19,6 @@ from polars_blockfx.files.truncation import check_whole
 
 SUFFIXES = (".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt")
 REASON = " is missing because"
-DAY = 86_400
 
 
 def read(path: Path, file: File, wanted: Collection[str] | None, scratch: Path) -> Table:

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import polars as pl
 
 from polars_blockfx.base.errors import warn
-from polars_blockfx.base.labels import label
-from polars_blockfx.files.file import Ask, File, option, quoted
+from polars_blockfx.base.labels import label, literal
+from polars_blockfx.files.file import Ask, File, option
 
 SIZES = (9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 999.9, 7777, 8888, 9998, 9999, 99_999, 999_999, 9_999_999)
 USUAL_CODES = [sign * size for size in SIZES for sign in (1, -1)]
@@ -17,7 +17,7 @@ def is_missing(file: File, column: str, dtype: pl.DataType) -> str:
     tests = []
     if not dtype.is_numeric():
         column = f"CAST({column} AS VARCHAR)"
-        tests = [f"{column} = " + quoted(word, "'") for word in file.missing_words]
+        tests = [f"{column} = " + literal(word) for word in file.missing_words]
     tests += [f"TRY_CAST({column} AS DOUBLE) = CAST('{code!r}' AS DOUBLE)" for code in file.missing_codes(dtype)]
     return " OR ".join(tests) or "false"
 

@@ -1,6 +1,5 @@
 """Which level of an outcome counts as 1, and what a blank outcome means."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, listed, unknown, warn
-from polars_blockfx.base.labels import label
+from polars_blockfx.base.labels import as_number, label
 from polars_blockfx.files.columns import ANSWERS, MANY, TRUTHS
 from polars_blockfx.files.file import GLANCE, File, Role, fold, option
 
@@ -103,7 +102,7 @@ def outcomes_of(file: File, wanted: Mapping[str, Role]) -> dict[str, Outcome]:
             settings.append({fold(name): label(value) for name, value in given.items()})
             continue
         # A word fits only the outcomes that it is meant for, but a number may fit any by accident.
-        if given is not None and len(names) > 1 and _number(label(given)) is not None:
+        if given is not None and len(names) > 1 and as_number(label(given)) is not None:
             raise BlockfxError(
                 f"{option(setting, label(given))} could apply to any of {listed(map(repr, names))}. Name the column: "
                 f"{PER_COLUMN}."
@@ -113,15 +112,8 @@ def outcomes_of(file: File, wanted: Mapping[str, Role]) -> dict[str, Outcome]:
     return {name: Outcome(name, success.get(fold(name)), blank.get(fold(name)), len(names) == 1) for name in names}
 
 
-def _number(text: str) -> float | None:
-    try:
-        return float(text) if math.isfinite(float(text)) else None
-    except ValueError:
-        return None
-
-
 def _key(level: object) -> str | float:
     """The same for every way to write a level."""
     text = fold(label(level))
-    number = float(TRUTHS[text]) if text in TRUTHS else _number(text)
+    number = float(TRUTHS[text]) if text in TRUTHS else as_number(text)
     return text if number is None else number

@@ -11,7 +11,8 @@ from polars_blockfx.analysis.anova import anova_table
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.results import AnyResult, Result
 from polars_blockfx.base.errors import counted, gathering
-from polars_blockfx.base.labels import label, number_rows, one_row_each
+from polars_blockfx.base.labels import label
+from polars_blockfx.base.numbering import number_rows, one_row_each
 from polars_blockfx.estimation.methods import METHODS
 from polars_blockfx.report.display import Sheet, f_test_sheet
 

@@ -273,4 +273,4 @@ def test_an_output_neither_replaces_nor_joins_the_input(blockfx, line):
 def test_moments_go_to_a_file_and_cannot_be_re_randomized(blockfx):
     blockfx(f"moments t.csv {FLAGS} -o -", code=2)
     blockfx(f"moments t.csv {FLAGS} -o m.parquet")
-    assert "needs the units" in blockfx(f"test m.parquet {FLAGS}", code=1).stderr
+    assert "Give the rows" in blockfx(f"test m.parquet {FLAGS}", code=1).stderr

@@ -17,6 +17,7 @@ from polars_blockfx.aggregation.spec import Kind, Spec, position
 from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.errors import BlockfxError, first_line
 from polars_blockfx.base.relations import (
+    NUMBER,
     TIME_WITH_ZONE,
     by_position,
     enum_levels,
@@ -26,13 +27,11 @@ from polars_blockfx.base.relations import (
     without_nan,
 )
 
-NUMBER = re.compile(r'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|BOOLEAN|DECIMAL\(.*\)|"NULL"')
-
 
 def kind_of(sql_type: str) -> Kind:
     if sql_type.endswith("]"):
         return "other"
-    if NUMBER.fullmatch(sql_type):
+    if re.fullmatch(f'{NUMBER}|BOOLEAN|"NULL"', sql_type):
         return "number"
     if sql_type.startswith(("DATE", "TIME", "INTERVAL")):
         return "seconds"

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_blockfx.base.labels import label, numbered_values
+from polars_blockfx.base.labels import label
+from polars_blockfx.base.numbering import numbered_values
 
 
 def with_index(frame: Any, wanted: Collection[str] | None) -> Any:

@@ -11,6 +11,7 @@ from polars_blockfx.aggregation.engines.packed_keys import group_packed
 from polars_blockfx.aggregation.spec import Kind, Request, Spec, position
 from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.errors import BlockfxError, first_line
+from polars_blockfx.base.labels import DAY
 
 # How much of a source that may be readable only once is kept in memory.
 HELD_BYTES = 2**29
@@ -219,5 +220,5 @@ def _measure(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
         return column.cast(pl.Float64)
     ticks = column.to_physical().cast(pl.Float64)
     if dtype == pl.Date:
-        return ticks * 86_400.0
+        return ticks * DAY
     return ticks / {"ms": 1e3, "us": 1e6, "ns": 1e9}[getattr(dtype, "time_unit", "ns")]

@@ -19,14 +19,11 @@ from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.aggregation.table import Feature
 from polars_blockfx.aggregation.units import ROWS, Units, any_of, row_terms
 from polars_blockfx.base.errors import BlockfxError
+from polars_blockfx.base.labels import literal, quoted
 
 # Each has a column for its gaps too, and a cell's sums must fit in a block of DuckDB's memory.
 MAX_COVARIATES = 60
 PARTS, UNITS, SUMS = "_blockfx_parts", "_blockfx_units", "_blockfx_sums"
-
-
-def literal(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
 
 
 def is_collapsed(spec: Spec) -> bool:
@@ -74,7 +71,7 @@ def query(table: str, spec: Spec) -> str:
 
 
 def _column(name: str) -> str:
-    return 'source."' + name.replace('"', '""') + '"'
+    return f"source.{quoted(name)}"
 
 
 def _parts(table: str, spec: Spec, inputs: Inputs) -> str:

@@ -14,7 +14,8 @@ from polars_blockfx.aggregation.spec import ROLE_NAMES
 from polars_blockfx.aggregation.table import OUTCOME, CellTable, Feature, Split, gaps, in_order, stacked, with_features
 from polars_blockfx.base import limits
 from polars_blockfx.base.errors import BlockfxError, listed
-from polars_blockfx.base.labels import declared_place, label, numbered_values
+from polars_blockfx.base.labels import declared_place, label
+from polars_blockfx.base.numbering import numbered_values
 
 ONE_TYPE = 'one type for it: cast it, or read files with File(..., text=["COLUMN"])'
 KIND_NAMES = {"number": "numeric", "seconds": "temporal", "level": "categorical"}
@@ -32,11 +33,8 @@ def merge(left: CellTable, right: CellTable) -> CellTable:
         ours, theirs = getattr(spec, role), getattr(right.spec, role)
         if ours != theirs:
             raise _incompatible(f"their {role} differ: {list(ours)} and {list(theirs)}", "the same columns")
-    if (spec.average, spec.derived, left.origin is None) != (
-        right.spec.average,
-        right.spec.derived,
-        right.origin is None,
-    ):
+    one, other = ((each.spec.average, each.spec.derived, each.origin is None) for each in (left, right))
+    if one != other:
         raise _incompatible("they average different things", "the same outcomes and `average`")
     split = _joint_split(left, right)
     features = _joint_features(left, right)

@@ -10,6 +10,7 @@ from polars_blockfx.analysis.description import Arms, Spread, spread
 from polars_blockfx.analysis.results import Result
 from polars_blockfx.base.arrays import IntArray
 from polars_blockfx.base.errors import counted, listed
+from polars_blockfx.base.labels import DAY
 from polars_blockfx.report import display
 from polars_blockfx.report.design_sheets import shares_sheet
 from polars_blockfx.report.display import NOTHING, Sheet
@@ -20,7 +21,6 @@ from polars_blockfx.report.summary import design_facts
 
 ARMS_ACROSS = 4
 MOST_DESCRIBED = 40
-DAY = 86_400
 BY_LEVEL = "There are too many arms to list, so each unit counts once under each factor."
 
 
