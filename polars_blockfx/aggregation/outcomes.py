@@ -105,12 +105,17 @@ class Survival:
         facts = [("Event", f"where {event} {'mean' if coded else 'means'} that {self.time} is censored")]
         return facts + [("Horizon", self._until)] * (self.horizon is not None)
 
-    def __str__(self) -> str:
+    def _name(self, coded: str | None = None) -> str:
+        """With the value that is the event: the risk of CNSR=0 is the opposite of the risk of CNSR."""
+        event = f"{self.event}={coded}" if coded else self.event
         if self.horizon is None:
-            return f"{self.time} before {self.event}"
+            return f"{self.time} before {event}"
         if self.measure == "risk":
-            return f"risk of {self.event} by {self.time}={self._until}"
-        return f"{self.time} before {self.event} (up to {self._until})"
+            return f"risk of {event} by {self.time}={self._until}"
+        return f"{self.time} before {event} (up to {self._until})"
+
+    def __str__(self) -> str:
+        return self._name()
 
 
 Derived = Ratio | Survival

@@ -97,6 +97,6 @@ def _pseudo_values(engine: Engine, at: int, sets: RiskSets, faults: GroupFaults,
         faults.add(at, sets.keys, row, message)
     for (row, text), *others in doubts.values():
         more = f" Likewise in {counted(len(others), 'other arm')}." if others else ""
-        warned.append(f"{faults.about(sets.keys, row)}In {str(outcome)!r}, the arm with {arm(row)} {text}.{more}")
+        warned.append(f"{faults.about(sets.keys, row)}In {spec.outcomes[at]!r}, the arm with {arm(row)} {text}.{more}")
         warn(warned[-1])
     return values

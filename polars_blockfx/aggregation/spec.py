@@ -1,7 +1,7 @@
 """Which columns play which role, and what kinds of value each role accepts."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Any, Generic, Literal, TypeVar
 
@@ -71,14 +71,17 @@ MAY_SHARE = {
 
 @dataclass(frozen=True)
 class Request(Roles[Any]):
-    """The columns as the caller gave them: names, or for Polars also expressions and selectors."""
+    """The columns as the caller gave them: names, or for Polars also expressions and selectors.
+
+    `average` is empty unless it was given, so that stored moments can keep their own.
+    """
 
     @classmethod
     def of(cls, outcome: Outcomes | None = None, **given: Any) -> "Request":
         """From the arguments of a public call."""
         given = {"outcomes": outcome, **given}
         roles = {role: _as_tuple(role, given.get(role)) for role in ROLE_NAMES}
-        return cls(**roles, average=given.get("average") or "units", regression=given.get("method") == "ols")
+        return cls(**roles, average=given.get("average") or "", regression=given.get("method") == "ols")
 
     def columns(self, *roles: str) -> list[Column]:
         """The columns in these roles, or in any."""
@@ -109,7 +112,9 @@ class Request(Roles[Any]):
                 if isinstance(item, Survival) and isinstance(item.event, pl.Expr):
                     coded |= {} if item.event.meta.is_column_selection() else {parts[1]: "true in the expression given"}
         by_role = {role: tuple(names) for role, names in roles.items()}
-        return Spec(**by_role, average=self.average, regression=self.regression, derived=derived, coded=coded)
+        return Spec(
+            **by_role, average=self.average or "units", regression=self.regression, derived=derived, coded=coded
+        )
 
     def by_name(self) -> "Spec":
         """The request for a source that knows no expressions."""
@@ -161,6 +166,17 @@ class Spec(Roles[str]):
         for role in ("weights", "frequency"):
             if len(getattr(self, role)) > 1:
                 raise BlockfxError(f"{role} takes one column; got {list(getattr(self, role))}. Multiply them first.")
+
+    def recoded(self, coded: Mapping[str, str]) -> "Spec":
+        """For a source in which these values are the events. The outcomes' names then say so."""
+        names = {str(each): each._name(coded.get(str(each.event))) for each in self.survivals.values()}
+        derived = {names.get(name, name): each for name, each in self.derived.items()}
+        outcomes = tuple(names.get(name, name) for name in self.outcomes)
+        return replace(self, outcomes=outcomes, derived=derived, coded=coded)
+
+    def name_of(self, outcome: str) -> str:
+        """An outcome's name here, from the one that it has before any recoding."""
+        return next((name for name, each in self.derived.items() if str(each) == outcome), outcome)
 
     def parts(self, outcome: str) -> tuple[str, ...]:
         """The one or two columns that an outcome is made from."""

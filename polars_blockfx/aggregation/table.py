@@ -104,6 +104,7 @@ class CellTable:
         return replace(self, keys=self.keys[rows] if keys else self.keys.clear(), **arrays)
 
     def of_outcomes(self, outcomes: Sequence[str]) -> "CellTable":
+        outcomes = list(map(self.spec.name_of, outcomes))
         for name in outcomes:
             if name not in self.spec.outcomes:
                 raise unknown("outcome", name, self.spec.outcomes)

@@ -64,8 +64,10 @@ def table_for(data: Data, request: Request, partition: bool = False, keep_faults
         return cell_table(data, request, partition, keep_faults)
     table = stored_table(data)
     wanted = request.by_name()
-    if wanted.average not in ("units", table.spec.average):
-        raise BlockfxError(f'These moments average over units. Compute them again with average="{wanted.average}".')
+    if request.average not in ("", table.spec.average):
+        raise BlockfxError(
+            f'These moments average over {table.spec.average}. Compute them again with average="{request.average}".'
+        )
     for role in list(wanted.roles())[1:]:
         ours, theirs = getattr(table.spec, role), getattr(wanted, role)
         if theirs and theirs != ours:

@@ -47,7 +47,8 @@ def _balance(content: Content, source: Readings, outcome: Outcome, **given: Any)
     given |= {name: getattr(options, name) for name in LayoutOptions.__annotations__}
     if source.source is None or not (spec.clusters or spec.weights):
         return balance(Moments(outcome.layout.table), **given)
-    given |= {role: getattr(request, role) for role in ("factors", "blocks", "clusters", "frequency", "average")}
+    given |= {role: getattr(request, role) for role in ("factors", "blocks", "clusters", "frequency")}
+    given["average"] = spec.average
     return balance(source.source, source.asked_for(outcome.name), **given)
 
 

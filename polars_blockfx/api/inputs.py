@@ -79,7 +79,7 @@ def engine_of(source: Any, file: File | None, request: Request) -> Engine:
         from polars_blockfx.files.outcomes import outcomes_of
 
         coded = {name: own.success for name, own in outcomes_of(file, roles_of(request)).items() if own.success}
-        engine.inputs = replace(engine.inputs, spec=replace(spec, coded=coded))
+        engine.inputs = replace(engine.inputs, spec=spec.recoded(coded))
     warn_of_censoring_flags(engine.inputs.spec)
     return engine
 

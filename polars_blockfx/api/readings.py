@@ -78,7 +78,8 @@ class Readings:
     def asked_for(self, name: str) -> Any:
         """The outcome of this name, as the request gave it. A selector's columns are asked for by name."""
         for item in self.request.outcomes if self.source is not None else ():
-            if engine_for(self.source, self._by_arm(item)).inputs.spec.outcomes == (name,):
+            found = engine_for(self.source, self._by_arm(item)).inputs.spec.outcomes
+            if list(map(self.table.spec.name_of, found)) == [name]:
                 return item
         return name
 

@@ -38,7 +38,8 @@ def hazard_ratios(**given: Any) -> None:
     destination = Destination.of(given, [file])
     with progress(f"Reading {file}"):
         table = bfx.hazard_ratios(file, **flags.with_outcome(given))
-    facts = {str(each): each._facts(_success(file, each.event)) for each in given["outcome"]}
+    coded = {each: _success(file, each.event) for each in given["outcome"]}
+    facts = {each._name(value): each._facts(value) for each, value in coded.items()}
 
     def sheets(table: pl.DataFrame) -> list[Sheet]:
         return [_with(sheet, facts[part["outcome"][0]], HAZARD_NOTE) for part, sheet in _sheets_with_rows(table, given)]

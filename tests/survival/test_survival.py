@@ -186,9 +186,19 @@ def test_the_command_recodes_the_event_alone(blockfx):
     line = "effects trial.csv --outcome days --event died --horizon 15 --measure risk --factors a,b --blocks site"
     assert "--success VALUE" in blockfx(line, code=1).stderr
     blockfx(line, "--success", 2, "-o", "out.parquet")
-    assert_same(pl.read_parquet("out.parquet"), bfx.effects(DATA, RISK, **DESIGN))
-    spec = bfx.moments(bfx.File("trial.csv", success="2"), RISK, **DESIGN)._table.spec
-    assert "died is 2;" in dict(spec.facts(str(RISK)))["Event"]
+    named = bfx.effects(DATA, RISK, **DESIGN).with_columns(outcome=pl.lit("risk of died=2 by days=15"))
+    assert_same(pl.read_parquet("out.parquet"), named)
+    bfx.moments(bfx.File("trial.csv", success="2"), RISK, **DESIGN).write_parquet("moments.parquet")
+    assert_same(bfx.effects("moments.parquet", RISK), named)
+    assert "died is 2;" in bfx.read_moments("moments.parquet").fit(RISK).summary()
+
+
+def test_a_report_on_a_flag_of_censoring_names_the_value_that_is_the_event(tmp_path):
+    DATA.with_columns(CNSR=(~pl.col("died")).cast(pl.Int8)).write_csv(path := tmp_path / "trial.csv")
+    outcome = bfx.Survival("days", "CNSR", horizon=15, measure="risk")
+    page = bfx.html_report(bfx.File(path, success=0), outcome, **DESIGN)
+    assert "Effects on risk of CNSR=0 by days=15" in page and "risk of CNSR by" not in page
+    assert "Hazard ratio of a" in page and "Number at risk" in page and "events / n" in page
 
 
 def test_a_flag_of_censoring_is_doubted():
