@@ -10,7 +10,7 @@ from polars_blockfx.aggregation.plan import SIZE, Sums, Term
 from polars_blockfx.aggregation.pooling import cube_shift, refill
 from polars_blockfx.aggregation.table import OUTCOME, CellTable, Faults, cubed, gaps
 from polars_blockfx.aggregation.units import ROWS
-from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio
 from polars_blockfx.base.numbering import number_rows
 from polars_blockfx.base.packed import pairs, positions
 
@@ -18,6 +18,10 @@ from polars_blockfx.base.packed import pairs, positions
 MAX_CANCELLATION = 1e3
 # Squares about a cell's means in an earlier reading may be this many times the centred ones.
 MAX_DRIFT = 1e6
+# The bound for a covariate in one cell, unless it has under this share of its arm's variance, and so gets no slope.
+MAX_IN_A_CELL, NO_SLOPE = 1e8, 1e-11
+# Centred squares up to this share of those about the pivot are rounding error.
+ROUNDED = 1e-14
 
 
 @np.errstate(invalid="ignore", over="ignore", divide="ignore")  # Rows that are left out may hold anything.
@@ -35,11 +39,9 @@ def centre(sums: Sums, keys: pl.DataFrame, outcome: int, used: BoolArray, faults
     cubes -= cube_shift(count, mean, products, triples)
     for i, term in enumerate(columns):
         if totals or plan.terms[term].kind == "value":
-            constant = np.flatnonzero((products[index[i, i]] <= 1e-14 * sums.of(term, term)) | sums.is_constant(term))
+            constant = np.flatnonzero((products[index[i, i]] <= ROUNDED * sums.of(term, term)) | sums.is_constant(term))
             products[index[i][:, None], constant] = 0
             cubes[np.flatnonzero([i in triple for triple in triples])[:, None], constant] = 0
-        if term in plan.steady:
-            mean[i, constant] = sums.tallies[f"high{term}"][constant]
     sound = used if faults is None else used & ~faults.astype(bool)
     if not sound.all():
         mean[:, ~sound] = products[:, ~sound] = cubes[:, ~sound] = 0
@@ -62,6 +64,8 @@ def centre(sums: Sums, keys: pl.DataFrame, outcome: int, used: BoolArray, faults
         for i, pivot in enumerate(pivots):
             if np.any(pivot):
                 mean[i] += np.where(sound & (mean[flags[i]] < 1) if i in flags else sound, pivot, 0)
+            if columns[i] in plan.steady:
+                np.copyto(mean[i], sums.tallies[f"high{columns[i]}"], where=sound & sums.is_constant(columns[i]))
     units = count.astype(np.int64)
     rows = sums.tallies[ROWS].astype(np.int64) if ROWS in sums.tallies else units
     return CellTable(
@@ -105,8 +109,11 @@ def is_precise(sums: Sums, keys: pl.DataFrame, used: Mapping[int, BoolArray]) ->
                 raw = np.maximum(raw - count * (1e-8 * sums.pivot(index)) ** 2, 0)
             if index in plan.steady:
                 raw = np.where(sums.is_constant(index) & (count > 1), 0, raw)
-            total = np.bincount(classes, raw, size)
-            if (total[2::3] > most * np.maximum(np.bincount(classes, centred, size)[2::3], 0)).any():
+            total, spread = (np.asarray(np.bincount(classes, each, size), np.float64) for each in (raw, centred))
+            if (total[2::3] > most * np.maximum(spread[2::3], 0)).any():
+                return False
+            is_covariate = plan.terms[index].source in plan.inputs.covariates
+            if is_covariate and plan.pivots is not None and _loses_a_slope(raw, centred, count, classes, spread):
                 return False
             # One unit has no spread to lose, but a distant pivot would round its value.
             if own is not None and (total[1::3] > most * np.bincount(classes, own**2, size)[1::3]).any():
@@ -123,3 +130,18 @@ def _about_own_mean(sums: Sums, index: int, values: bool) -> tuple[FloatArray, F
     cross = 2 * sums.of(index, *bottom) - mean * sums.of(*bottom, *bottom) if bottom else sums.of(index)
     total = sums.of(index) + sums.pivot(index) * sums.of(*bottom) if values else None
     return sums.of(index, index) - mean * cross, total
+
+
+def _loses_a_slope(
+    raw: FloatArray, centred: FloatArray, count: FloatArray, classes: IntArray, spread: FloatArray
+) -> bool:
+    """Whether a cell that its arm's totals hide has too few digits for a slope of its own, and may vary enough for one.
+
+    `spread` has the centred squares of each class.
+    """
+    poor = np.flatnonzero(raw > MAX_IN_A_CELL * centred)
+    poor = poor[(classes[poor] % 3 == 2) & (count[poor] > 2)]
+    if not poor.size:
+        return False
+    usual = ratio(spread, np.bincount(classes, count, spread.size))[classes[poor]] * count[poor]
+    return bool((np.maximum(centred[poor], ROUNDED * raw[poor]) > NO_SLOPE * usual).any())

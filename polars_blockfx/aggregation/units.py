@@ -68,7 +68,8 @@ def row_terms(engine: Engine, plan: Plan) -> Units:
         for index, term in enumerate(plan.terms)
     }
     for index in plan.steady:
-        peaks |= {f"high{index}": terms[f"z{index}"], f"low{index}": terms[f"z{index}"] * -1.0}
+        own = _term(engine, plan.terms[index], None)  # A distant pivot would round different values to one.
+        peaks |= {f"high{index}": own, f"low{index}": own * -1.0}
     added = {}
     if clustered:
         added[ROWS] = column(FREQUENCY) if FREQUENCY in flawed else engine.number(1)
