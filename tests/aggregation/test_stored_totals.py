@@ -81,3 +81,22 @@ def test_clusters_stay_in_duckdb(factors, monkeypatch):
     rows = connect().sql("SELECT i // 4 AS id, i // 4 % 2 AS a, i % 2 AS b, sin(i) AS y FROM range(80000) t(i)")
     assert bfx.effects(rows, "y", factors=factors, clusters="id")["n_clusters"][0] == 20_000
     assert max(map(len, fetched)) <= 4
+
+
+@pytest.mark.parametrize(("stored", "other"), [("units", "clusters"), ("clusters", "units")])
+def test_moments_keep_their_average_and_refuse_another(stored, other):
+    columns = {"outcome": "y", "factors": "a", "clusters": "school", "average": stored}
+    moments = bfx.moments(schools(), **columns)
+    assert_same(bfx.effects(moments), bfx.effects(schools(), **columns))
+    with pytest.raises(bfx.BlockfxError, match=f"average over {stored}"):
+        bfx.effects(moments, average=other)
+
+
+@pytest.mark.parametrize("arm", [0, 1])
+def test_partitions_that_lack_a_covariate_in_one_sub_plot_keep_it_in_the_others(arm):
+    row, (x, noise) = pl.int_range(80), np.random.default_rng(0).normal(size=(2, 80))
+    frame = pl.DataFrame({"x": x, "y": x + noise / 3}).with_columns(subject=row // 2, b=row % 2)
+    frame = frame.with_columns(pl.when((row >= 40) | (pl.col("b") != arm)).then("x"))
+    columns = {"outcome": "y", "factors": "b", "covariates": "x", "clusters": "subject"}
+    total = sum(bfx.moments(part, **columns).with_whole_clusters() for part in frame.iter_slices(20))
+    assert_same(bfx.effects(total), bfx.effects(frame, **columns))

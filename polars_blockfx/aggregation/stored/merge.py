@@ -112,13 +112,11 @@ def _joint_features(left: CellTable, right: CellTable) -> tuple[Feature, ...]:
 
 def _observed_features(table: CellTable) -> set[Feature]:
     """A covariate with no value in a partition says nothing about its type."""
-    used = table.count > 0
-    # Where the moments are of totals, an indicator that is always 1 adds up to the size.
-    whole = 1 if table.origin is None else table.mean[len(table.features) + 2, used]
-    empty = {
-        table.features[value - 1] for value, flag in gaps(table.features) if (table.mean[flag, used] == whole).all()
-    }
-    return set(table.features) - empty if used.any() else set()
+    used, starts = np.flatnonzero(table.count), np.array(table.starts)[:, None]
+    # Where the moments are of totals, an indicator that is always 1 adds up to the size, in each of a unit's arms.
+    whole = 1 if table.origin is None else table.mean[starts + len(table.features) + 2, used]
+    empty = (value for value, flag in gaps(table.features) if (table.mean[starts + flag, used] == whole).all())
+    return set(table.features) - {table.features[value - 1] for value in empty} if used.size else set()
 
 
 def _joint_key(name: str, left: pl.Series, right: pl.Series) -> pl.Series:
