@@ -15,14 +15,19 @@ from polars_blockfx.base.labels import DAY
 NEGATIVE, ENDLESS, NOT_YES_OR_NO = 2 * LONGEST, 3 * LONGEST, 4 * LONGEST
 # Zero has no sign, so this stands for it in a censoring. It fits 32 bits, as whole days do, and so groups quickly.
 INSTANT = 2.0**-126
+# A time this near another, relative to its size, is that one rounded: 0.6 in 32 bits is 0.60000002. Whole numbers
+# always stay apart, and durations are rounded only in their last digit.
+SAME_TIME = 2.5e-7
 
 
 def exit_of(engine: Engine, at: int) -> Expression:
     """For the outcome at this position; null if it is missing. Whoever outlasts the horizon is censored there."""
     time, event, number = engine.column(f"y{at}"), engine.column(f"d{at}"), engine.number
-    end = min(engine.inputs.spec.survivals[at]._end, LONGEST)
-    yes = event.eq(1.0)
-    usable = engine.where(time > end, number(-end), engine.where(yes, time, number(-INSTANT) - time))
+    outcome, yes = engine.inputs.spec.survivals[at], event.eq(1.0)
+    end = min(outcome._end, LONGEST)
+    near = min(end * (SAME_TIME if unit_of(engine.inputs, outcome) == 1 else 1e-15), 0.25)
+    within = engine.where(time < end - near, time, number(end))
+    usable = engine.where(yes & (time <= end + near), within, number(-INSTANT) - within)
     code = engine.where(
         time < 0.0, number(NEGATIVE), engine.where(time < LONGEST, number(NOT_YES_OR_NO), number(ENDLESS))
     )
