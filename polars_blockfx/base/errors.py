@@ -1,5 +1,6 @@
 """The library's error and warning, and the phrases that their messages share."""
 
+import contextlib
 import difflib
 import sys
 import warnings
@@ -37,10 +38,10 @@ def warn(message: str) -> None:
     if (gathered := _GATHERED.get()) is not None:
         gathered.append(message)
         return
-    package = str(Path(__file__).parents[1])
+    ours = str(Path(__file__).parents[1]), contextlib.__file__
     frame: FrameType | None = sys._getframe()
     depth = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, BlockfxWarning, stacklevel=depth)
 

@@ -16,7 +16,7 @@ from polars_blockfx.files.dialect import Dialect
 from polars_blockfx.files.file import ROW, File, Role
 
 BLOCK = 1 << 19  # Near the size of the cache, and long enough that threads seldom wait for each other.
-LINE, RETURN, SPACE, QUOTE, PLUS, MINUS, ZERO, POINT = b'\n\r "+-0.'
+LINE, RETURN, QUOTE, PLUS, MINUS, ZERO, POINT = b'\n\r"+-0.'
 Mask = npt.NDArray[np.bool_]
 
 
@@ -86,7 +86,9 @@ def _shape_of_block(dialect: Dialect, block: bytes | None) -> tuple[int, set[int
     byte = np.frombuffer(block, np.uint8)
     lines = byte == LINE
     ends = lines | (byte == ord(dialect.delimiter))
-    starts = ends | (byte == SPACE) if b" " in block else ends
+    starts = ends
+    for pad in {" ", "\t"} - {dialect.delimiter}:
+        starts = starts | (byte == ord(pad)) if pad.encode() in block else starts
     if b"\r" in block and ((byte[:-1] == RETURN) & ~lines[1:]).any():
         return None
     if b'"' in block:

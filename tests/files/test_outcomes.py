@@ -201,3 +201,10 @@ def test_a_database_view_with_a_collation_and_many_amounts(tmp_path):
             INSERT INTO answers SELECT id, '$' || id, ['no', 'Yes', 'NO', 'yes'][id % 4 + 1] FROM arms;
             CREATE VIEW trial AS FROM answers JOIN arms USING (id)""")
     assert effect(path, ["y", "said"], table="trial") == [1, 1]
+
+
+def test_a_warning_from_reading_points_at_the_callers_line(tmp_path):
+    (path := tmp_path / "t.csv").write_text("a,y\n" + "1,2\n01,3\n1,4\n01,6\n")
+    with pytest.warns(bfx.BlockfxWarning, match="different labels") as caught:
+        bfx.effects(path, "y", factors="a")
+    assert caught[0].filename == __file__
