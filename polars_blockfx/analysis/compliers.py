@@ -125,7 +125,8 @@ def _note_shares(layout: Layout, result: Result, terms: Terms, quotient: Quotien
         if share[member, factor]:
             text = (
                 f"Uptake is lower with {high} than with {low}, by {-share[member, factor]:.1%}. It must be 1 for the "
-                f"units that received {high}: recode it, or make {label(levels[1])!r} the reference in levels."
+                f"units that received {high}: recode it, or make {label(levels[1])!r} the reference in levels. In a "
+                "file, a level of success that names no column applies to uptake too."
             )
         ledger.refuse(result.analyses[member], text)
     weak = quotient.is_weak(critical)

@@ -27,6 +27,8 @@ def describe(content: Content, source: Readings) -> None:
     content.read = source.lines
     if (unfiltered := source.unfiltered()) is not None:
         (read,) = first.arms.totals(unfiltered, unfiltered.rows + unfiltered.left_out)
+        if source.lines is not None and not spec.frequency:
+            read[-1] = source.lines  # In that reading, a row with no arm may have passed for an empty line.
         if all(each.arms == first.arms and (read >= each.flow.rows).all() for each in content.outcomes):
             content.read = read
 

@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
+import numpy as np
 import polars as pl
 
+from polars_blockfx.aggregation.exit_table import exit_table
 from polars_blockfx.aggregation.spec import Outcomes, Request
 from polars_blockfx.aggregation.table import CellTable
-from polars_blockfx.analysis.description import Arms, Flow
+from polars_blockfx.analysis.description import Arms, Flow, analysed, in_same_cells
+from polars_blockfx.analysis.hazards import hazard_table
 from polars_blockfx.analysis.layout import Layout
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import effects_table
@@ -16,15 +19,15 @@ from polars_blockfx.api.arguments import FitOptions, GroupColumns, IntervalOptio
 from polars_blockfx.api.compliers import complier_effects, request_for
 from polars_blockfx.api.describing import check_counts, describe
 from polars_blockfx.api.fit import Fit, fit_table
-from polars_blockfx.api.inputs import Data, as_file, require_rows
+from polars_blockfx.api.inputs import Data, as_file, engine_of, require_rows
 from polars_blockfx.api.readings import Readings, readings
 from polars_blockfx.api.subgroups import heterogeneity
-from polars_blockfx.api.survival import curves_of, hazard_ratios
+from polars_blockfx.api.survival import curves_of
 from polars_blockfx.base.errors import BlockfxError, gathering, listed, warn
 from polars_blockfx.design import balance, counts
 from polars_blockfx.design.shares import Shares
 from polars_blockfx.estimation.regression.model import Source
-from polars_blockfx.report.charts.forest import group_names
+from polars_blockfx.inference.multiplicity import adjust
 from polars_blockfx.report.charts.parts import require_extra
 from polars_blockfx.report.display import ARM_COLUMNS
 from polars_blockfx.report.page import provenance
@@ -88,6 +91,8 @@ def html_report(
             check_counts(content, source, shares)
         for at in table.spec.survivals:
             _survival(content, content.outcomes[at], source)
+        if options.p_adjust and options.p_adjust_over == "table":
+            _adjust_hazards_together(content.outcomes, options.p_adjust)
         if uptake is not None:
             content.uptake = {factor: str(column) for factor, column in uptake.items()}
             _compliers(content, source, {**given, "uptake": uptake})
@@ -168,13 +173,23 @@ def _survival(content: Content, outcome: Outcome, source: Readings) -> None:
     with content.optional(f"table of hazard ratios for {outcome.name}"), gathering() as warned:
         if spec.clusters or spec.weights:
             raise BlockfxError("Their variance takes the rows to be independent, and of equal weight.")
-        given = {name: getattr(options, name) for name in ("levels", "small_sample", "confidence", "p_adjust")}
-        given |= {"factors": request.factors, "blocks": request.blocks, "frequency": request.frequency}
-        given |= {"covariates": request.covariates * (outcome.result.method != "unadj")}
-        outcome.hazards = hazard_ratios(
-            source.source, replace(item, measure="mean"), simultaneous=options.simultaneous, **given
-        )
+        covariates = request.covariates * (outcome.result.method != "unadj")
+        own = replace(request, outcomes=(replace(item, measure="mean"),), covariates=covariates, by=())
+        table, exits = exit_table(engine_of(source.source, source.file, own), keep_faults=False)
+        first = outcome.layout.table
+        kept = np.flatnonzero(in_same_cells(table, first, analysed(first, outcome.result)))
+        shared = ("levels", "small_sample", "confidence", "p_adjust", "simultaneous")
+        layout = Layout(table.take(kept), Options.of({name: getattr(options, name) for name in shared}))
+        outcome.hazards = hazard_table(layout, exits[kept])
         content.heed(warned, "Hazard ratios")
+
+
+def _adjust_hazards_together(outcomes: list[Outcome], method: str) -> None:
+    tables = [(each, each.hazards) for each in outcomes if each.hazards is not None]
+    adjusted = adjust(np.array([p for _, table in tables for p in table["p_value"]], dtype=np.float64), method)
+    for each, table in tables:
+        own, adjusted = np.split(adjusted, [table.height])
+        each.hazards = table.with_columns(p_adjusted=pl.Series(own, nan_to_null=True))
 
 
 def _compliers(content: Content, source: Readings, given: dict[str, Any]) -> None:
@@ -197,7 +212,7 @@ def _subgroups(content: Content, source: Readings) -> Subgroups:
         effects, tests = effects_table(layout, comparing=False), None
         if refusals := len(layout.ledger.refusals):  # The first warning is of a column that the page does not have.
             warned[0] = f"{refusals:,} of {layout.ledger.count:,} subgroup analyses could not be done."
-        with content.optional("test of heterogeneity"):
-            own = effects[:, len(table.spec.by) :]
-            tests = heterogeneity(own.insert_column(0, group_names(effects)))
+    with content.optional("test of heterogeneity"), gathering() as doubts:
+        tests = heterogeneity(effects)
+        content.heed(doubts, "Subgroups")
     return Subgroups(effects, tests, [*source.doubts, *warned])

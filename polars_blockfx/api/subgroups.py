@@ -6,6 +6,7 @@ import polars as pl
 from polars_blockfx.api.arguments import public
 from polars_blockfx.base.errors import BlockfxError, listed, warn
 from polars_blockfx.inference.heterogeneity import welch
+from polars_blockfx.report.display import group_names
 
 NEEDED = ("outcome", "term", "contrast", "method", "estimate", "std_error", "df")
 NUMBERS = {
@@ -35,14 +36,14 @@ def heterogeneity(table: pl.DataFrame) -> pl.DataFrame:
     """For each outcome and term, a test that all the groups of a table made with `by` share one effect.
 
     `statistic` is Cochran's Q, and the p-value is that of Welch's `f_statistic`. Ratios are compared as logarithms.
-    `groups` counts those that have an estimate and a standard error.
+    `groups` counts those that have an estimate and a standard error. All must have the same levels of the factors.
 
     Args:
         table: From `effects`, `compare`, `hazard_ratios` or `complier_effects`.
     """
     table = table.collect() if isinstance(table, pl.LazyFrame) else table
     schema = schema_for(table.columns if isinstance(table, pl.DataFrame) else [])
-    own = _own(table.columns)
+    own, groups = _own(table.columns), group_names(table)
     if "n_clusters" in own:
         warn("This test takes the groups to be independent. They are not if a cluster has rows in several of them.")
     if "scale" in own:
@@ -52,17 +53,33 @@ def heterogeneity(table: pl.DataFrame) -> pl.DataFrame:
             std_error=pl.col("std_error") / pl.when(logged).then("estimate").otherwise(1),
         )
     labels = [name for name in schema if name not in NUMBERS]
-    rows = []
-    for key, part in table.select(NEEDED).drop_nulls(labels).group_by(labels, maintain_order=True):
-        if (ways := part["contrast"].drop_nulls().unique(maintain_order=True)).len() > 1:
-            raise BlockfxError(
-                f"The groups compare different levels in the term {key[1]!r} ({listed(ways, separator='; ')}). Keep "
-                "the groups that have the same levels."
-            )
-        known = part.filter(pl.col("estimate").is_finite(), pl.col("std_error").is_between(0, np.inf, "none"))
-        if known.height < 2:
+    rows, table = [], table.select(NEEDED).with_columns(groups).drop_nulls([*labels, "method"])
+    _check_same_levels(table, [name for name in labels if name != "term"])
+    usable = pl.col("estimate").is_finite() & pl.col("std_error").is_between(0, np.inf, "none").fill_null(False)
+    if (lost := table.filter(pl.col("estimate").is_not_null() & ~usable)).height:
+        warn(
+            f"The test of heterogeneity in {lost['outcome'][0]!r} leaves out the group with "
+            f"{listed(lost.filter(outcome=lost['outcome'][0])['group'].unique(maintain_order=True), 4, '; ')}, whose "
+            "standard error is zero or unknown. Its effect may differ from the others'; merge it with another group."
+        )
+    for key, part in table.group_by(labels, maintain_order=True):
+        if (known := part.filter(usable)).height < 2:
             rows.append((*key, known.height, *[None] * 5))
             continue
         q, f, df, p = welch(*known["estimate", "std_error", "df"].to_numpy().T)
         rows.append((*key, known.height, q, f, known.height - 1, df, p))
     return pl.DataFrame(rows, schema=schema, orient="row")
+
+
+def _check_same_levels(table: pl.DataFrame, labels: list[str]) -> None:
+    """A group that lacks a level compares other arms, and also averages the other factors' effects over other arms."""
+    for _, part in table.group_by(labels, maintain_order=True):
+        terms = part.group_by("group", maintain_order=True).agg(pl.struct("term", "contrast").sort())
+        if (kinds := terms.unique("term", keep="first", maintain_order=True)).height > 1:
+            (one, ours), (other, theirs) = kinds.head(2).iter_rows()
+            example = next(each for each in ours + theirs if (each in ours) != (each in theirs))
+            raise BlockfxError(
+                f"The groups compare different levels: of {one} and {other}, only one has the term "
+                f"{example['term']!r} ({example['contrast']}). Keep the levels that every group has, or the groups "
+                "that have every level."
+            )

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
@@ -13,7 +14,7 @@ from polars_blockfx.base.progress import progress
 from polars_blockfx.cli import flags, reading
 from polars_blockfx.cli.command import Command, typed
 from polars_blockfx.cli.output import Destination, check_output, write_bytes
-from polars_blockfx.report.display import effect_sheets
+from polars_blockfx.cli.sheets import sheets_of
 
 
 @click.command(cls=Command)
@@ -54,7 +55,7 @@ def _write_table(
 ) -> None:
     with progress(f"Reading {file}"):
         table = function(file, **given)
-    destination.write(table, lambda table: effect_sheets(table, given))
+    destination.write(table, partial(sheets_of, file, given))
 
 
 def _is_one_analysis(file: bfx.File, given: flags.Given) -> bool:

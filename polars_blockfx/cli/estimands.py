@@ -1,6 +1,6 @@
 """The commands for hazard ratios and for complier effects."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import click
@@ -11,8 +11,7 @@ from polars_blockfx.base.progress import progress
 from polars_blockfx.cli import flags, reading
 from polars_blockfx.cli.command import Command
 from polars_blockfx.cli.output import Destination
-from polars_blockfx.files.file import fold
-from polars_blockfx.report.display import Sheet, effect_sheets
+from polars_blockfx.cli.sheets import sheets_of
 
 HAZARD_NOTE = (
     "Estimates are hazard ratios, and p is the log-rank test's. They assume one ratio at all times and in all strata, "
@@ -38,13 +37,7 @@ def hazard_ratios(**given: Any) -> None:
     destination = Destination.of(given, [file])
     with progress(f"Reading {file}"):
         table = bfx.hazard_ratios(file, **flags.with_outcome(given))
-    coded = {each: _success(file, each.event) for each in given["outcome"]}
-    facts = {each._name(value): each._facts(value) for each, value in coded.items()}
-
-    def sheets(table: pl.DataFrame) -> list[Sheet]:
-        return [_with(sheet, facts[part["outcome"][0]], HAZARD_NOTE) for part, sheet in _sheets_with_rows(table, given)]
-
-    destination.write(table, sheets)
+    destination.write(table, partial(sheets_of, file, given, notes=[HAZARD_NOTE]))
 
 
 @click.command("complier-effects", cls=Command)
@@ -68,23 +61,4 @@ def complier_effects(**given: Any) -> None:
         known = part["term", "compliers"].drop_nulls().iter_rows()
         return [("Compliers", "; ".join(f"{term}: {share:z.1%}" for term, share in known))]
 
-    destination.write(
-        table,
-        lambda table: [_with(sheet, shares(part), COMPLIER_NOTE) for part, sheet in _sheets_with_rows(table, given)],
-    )
-
-
-def _sheets_with_rows(table: pl.DataFrame, given: flags.Given) -> list[tuple[pl.DataFrame, Sheet]]:
-    analysis = table.select(pl.struct(pl.nth(range(table.columns.index("outcome") + 1))).rle_id()).to_series()
-    parts = (table.filter(analysis == each) for each in analysis.unique(maintain_order=True))
-    return [(part, effect_sheets(part, given)[0]) for part in parts]
-
-
-def _with(sheet: Sheet, facts: list[tuple[str, str]], note: str) -> Sheet:
-    return replace(sheet, facts=[*sheet.facts, *facts], notes=[*sheet.notes, note]) if sheet.rows else sheet
-
-
-def _success(file: bfx.File, column: str) -> str | None:
-    if isinstance(file.success, dict):
-        return next((str(value) for name, value in file.success.items() if fold(name) == fold(column)), None)
-    return None if file.success is None else str(file.success)
+    destination.write(table, partial(sheets_of, file, given, notes=[COMPLIER_NOTE], facts=shares))

@@ -18,6 +18,7 @@ from polars_blockfx.cli.workbook import as_workbook, require_writer
 from polars_blockfx.files.file import FORMULA, File
 from polars_blockfx.files.formats import matching, would_match
 from polars_blockfx.report.display import Sheet, plain_sheet
+from polars_blockfx.report.page.provenance import meaning
 from polars_blockfx.report.terminal import as_text
 
 FORMATS = ("table", "csv", "json", "parquet", "xlsx")
@@ -38,9 +39,10 @@ class Destination:
     path: str | None
     format: str
     delimiter: str = ","
+    facts: Sequence[tuple[str, str]] = ()  # how the file was read, where that changes what the numbers mean
 
     @classmethod
-    def of(cls, given: dict[str, Any], inputs: Iterable[str | File], default: str = "table") -> "Destination":
+    def of(cls, given: dict[str, Any], inputs: Sequence[str | File], default: str = "table") -> "Destination":
         """Take the output flags from `given`, and check them before any work is done."""
         path, chosen = given.pop("output", None), given.pop("format", None)
         path = None if path == "-" else path
@@ -52,9 +54,11 @@ class Destination:
             raise BlockfxError(f"{BINARY[chosen]} is not text. Write it to a file with --output.")
         if chosen == "xlsx":
             require_writer()
-        return cls(path, chosen or default)
+        return cls(
+            path, chosen or default, facts=[f for each in inputs if isinstance(each, File) for f in meaning(each)]
+        )
 
-    def write(self, table: pl.DataFrame, sheets: Callable[[pl.DataFrame], Sequence[Sheet]] | None = None) -> None:
+    def write(self, table: pl.DataFrame, sheets: Callable[[pl.DataFrame], Iterable[Sheet]] | None = None) -> None:
         if self.format == "table":
             shown = sheets(table) if sheets else [plain_sheet(table)]
             self.write_text(lambda width: "\n\n".join(as_text(sheet, width) for sheet in shown))
@@ -78,7 +82,8 @@ class Destination:
 
     def write_text(self, fitted: Callable[[int], str]) -> None:
         """`fitted` gives the text for a width."""
-        text = fitted(shutil.get_terminal_size((100, 24)).columns) + "\n"
+        width = shutil.get_terminal_size((100, 24)).columns
+        text = "\n\n".join(filter(None, [fitted(width), as_text(Sheet("", [], [], 0, self.facts), width)])) + "\n"
         encoding = "utf-8" if self.path else sys.stdout.encoding or "utf-8"
         write_bytes(self.path, text.encode(encoding, "backslashreplace"))
 

@@ -125,7 +125,7 @@ def _tested(options: Options) -> list[tuple[str, str]]:
     return [("Test", "; ".join(parts))] if parts else []
 
 
-def _sections(table: pl.DataFrame) -> Iterable[tuple[str, pl.DataFrame]]:
+def sections(table: pl.DataFrame) -> Iterable[tuple[str, pl.DataFrame]]:
     """The rows of each group and outcome, with a title."""
     keys = table.columns.index("outcome") + 1
     runs = table.select(pl.struct(pl.nth(range(keys))).rle_id()).to_series().alias("run")
@@ -144,7 +144,7 @@ def is_effects_table(table: pl.DataFrame) -> bool:
 def effect_sheets(table: pl.DataFrame, given: Mapping[str, Any] | None) -> list[Sheet]:
     """For an effects table, and the arguments that it was made with if they are known."""
     sheets, options = [], Options.of(given or {})
-    for title, part in _sections(table):
+    for title, part in sections(table):
         if "reason" in part and part["method"][0] is None:
             sheets.append(Sheet(title, [], [], 0, notes=[part["reason"][0]]))
             continue
@@ -182,7 +182,7 @@ def effect_sheets(table: pl.DataFrame, given: Mapping[str, Any] | None) -> list[
 def test_sheets(table: pl.DataFrame) -> list[Sheet]:
     """For the table of `randomization_test`."""
     sheets = []
-    for title, part in _sections(table):
+    for title, part in sections(table):
         first = part.row(0, named=True)
         draws = f"{'all' if first['exact'] else 'a random'} {first['draws']:,} assignments"
         facts = [_units(part), ("Method", first["method"]), ("Test", draws), *_compared(part)]
@@ -219,3 +219,9 @@ def plain_sheet(table: pl.DataFrame, title: str = "") -> Sheet:
     ]
     text = [index for index, dtype in enumerate(table.dtypes, 1) if not dtype.is_numeric()]
     return Sheet(title, table.columns, rows, max(text, default=0))
+
+
+def group_names(table: pl.DataFrame) -> pl.Series:
+    """Each row's values of the `by` columns, in words."""
+    by = table.columns[: table.columns.index("outcome")]
+    return pl.Series("group", [named(by, row[: len(by)]) for row in table.iter_rows()], dtype=pl.String)

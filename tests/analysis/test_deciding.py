@@ -143,3 +143,21 @@ def test_heterogeneity_refuses_what_it_cannot_compare():
         bfx.heterogeneity(bfx.effects(FRAME, "y", factors="b"))
     with pytest.raises(bfx.BlockfxError, match="compare different levels"):
         bfx.heterogeneity(bfx.effects(FRAME.filter(pl.col("a") != pl.col("g")), "y", factors="a", by="g"))
+
+
+@pytest.mark.parametrize("factors", [["dose"], ["b", "dose"]])
+def test_heterogeneity_refuses_a_group_that_lacks_a_level(factors):
+    frame = pl.DataFrame({"y": np.random.default_rng(0).normal(size=360)}).with_columns(
+        g=pl.int_range(360) % 3, dose=pl.int_range(360) // 3 % 3, b=pl.int_range(360) // 9 % 2
+    )
+    table = bfx.effects(frame.filter((pl.col("g") < 2) | (pl.col("dose") < 2)), "y", factors=factors, by="g")
+    with pytest.raises(bfx.BlockfxError, match="of g=0 and g=2, only one has the term"):
+        bfx.heterogeneity(table)
+    assert set(bfx.heterogeneity(table.filter(pl.col("g") < 2))["groups"]) == {2}
+
+
+def test_heterogeneity_names_a_group_that_it_leaves_out():
+    row = pl.int_range(120, eager=True)
+    frame = pl.DataFrame({"g": row % 3, "a": row // 3 % 2, "y": (row % 7 < 3) & (row % 3 < 2)})
+    with pytest.warns(bfx.BlockfxWarning, match="leaves out the group with g=2"):
+        assert bfx.heterogeneity(bfx.effects(frame, "y", factors="a", by="g"))["groups"].item() == 2

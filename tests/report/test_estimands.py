@@ -78,3 +78,21 @@ def test_the_effect_among_compliers_is_walds_ratio(blockfx):
     assert "only through uptake" in page.sections["Methods"]
     with pytest.raises(bfx.BlockfxError, match="Give the rows"):
         report(bfx.moments(ROWS, "y", factors="a"), uptake={"a": "took"})
+
+
+def test_hazard_ratios_are_of_the_blocks_analysed():
+    rows = KNOWN.filter((pl.col("site") != 2) | (pl.col("a") + pl.col("b") < 2))
+    design = {"factors": ["a", "b"], "blocks": "site"}
+    page = report(rows, RISK, **design, incomplete_blocks="drop")
+    outcome = bfx.Survival("days", "cured", horizon=HORIZON)
+    expected = bfx.hazard_ratios(rows.filter(pl.col("site") != 2), outcome, **design)
+    assert_shows(page.table("Hazard ratios")["a"]["hazard ratio"], expected["estimate"][0])
+
+
+def test_hazard_ratios_of_several_outcomes_can_be_one_family():
+    outcomes = [bfx.Survival("days", "cured", horizon=horizon) for horizon in (30, 40)]
+    rows = KNOWN.with_columns(cured=pl.int_range(pl.len()) % 3 == 0)
+    page = report(rows, outcomes, factors="a", p_adjust="bonferroni", p_adjust_over="table")
+    for which, p in enumerate(bfx.hazard_ratios(rows, outcomes, factors="a")["p_value"]):
+        assert 1e-4 < p < 0.5
+        assert_shows(page.table("Hazard ratios", which)["a"]["adj. p"], 2 * p)

@@ -132,3 +132,23 @@ def test_the_command_and_the_call_that_are_shown_repeat_the_report(undrawn, bloc
     file = bfx.File(Path("my trial.csv"), where="sex = 'F'", missing=[-99])
     page = bfx.html_report(file, ["y", bfx.Ratio("cured", "visits")], factors=iter("a"), levels={"a": (1, 0)})
     assert eval(Page(page).code) == page
+
+
+def test_a_one_sided_test_says_nothing_of_the_other_side():
+    frame = pl.DataFrame({"a": [0, 1] * 20}).with_columns(y=10 * pl.col("a") + pl.int_range(40) % 3)
+    summary = report(frame, "y", factors="a", alternative="less").sections["Summary"]
+    assert "do not show an effect less than zero" in summary and "compatible with no effect" not in summary
+
+
+def test_the_summary_says_when_the_test_of_heterogeneity_lacks_a_group():
+    row = pl.int_range(120, eager=True)
+    frame = pl.DataFrame({"g": row % 3, "a": row // 3 % 2, "y": (row % 7 < 3) & (row % 3 < 2)})
+    summary = report(frame, "y", factors="a", by="g").sections["Summary"]
+    assert "2 of the 3 groups share one effect" in summary and "leaves out the group with g=2" in summary
+
+
+def test_filtered_rows_with_no_arm_count_as_read(tmp_path):
+    frame = pl.DataFrame({"a": [0, 1] * 18 + [None] * 4, "y": range(40), "keep": [1, 1, 0, 1] * 10})
+    frame.write_csv(tmp_path / "t.csv")
+    total = report(bfx.File(tmp_path / "t.csv", where="keep = 1"), "y", factors="a").table("Units by arm")["All"]
+    assert (total["read"], total["filtered out"], total["no arm"], total["analysed"]) == ("40", "10", "3", "27")

@@ -199,6 +199,7 @@ def test_a_report_on_a_flag_of_censoring_names_the_value_that_is_the_event(tmp_p
     page = bfx.html_report(bfx.File(path, success=0), outcome, **DESIGN)
     assert "Effects on risk of CNSR=0 by days=15" in page and "risk of CNSR by" not in page
     assert "Hazard ratio of a" in page and "Number at risk" in page and "events / n" in page
+    assert "named like a flag" not in page
 
 
 def test_a_flag_of_censoring_is_doubted():
@@ -229,3 +230,33 @@ def test_the_chart_has_the_curves_of_the_analysis():
     for _, time, units in curves.at_risk.filter(arm="a=1, b=0").iter_rows():
         assert units == DATA.filter(pl.col("days") >= time, a=1, b=0).height
     assert "Number at risk" in bfx.plot_survival(DATA, MEAN, **DESIGN).to_json()
+
+
+@pytest.mark.parametrize(
+    ("times", "horizon"),
+    [
+        *((pl.Series([0.1, end, 2 * end], dtype=pl.Float32), end) for end in (0.6, 0.7, 1000.1)),
+        (pl.Series([0.1, 0.1 * 3, 0.6]), 0.3),
+        (pl.Series([1, 10**9, 10**9 + 1]), 10**9),
+        *(
+            (pl.Series([timedelta(days=each) for each in (1, end, end + 1)], dtype=pl.Duration("ns")), timedelta(end))
+            for end in range(360, 370)
+        ),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("in_database", [False, True])
+def test_an_event_at_the_horizon_counts_however_its_time_was_rounded(times, horizon, in_database):
+    frame = pl.DataFrame({"t": times.gather([0, 1, 1, 1, 2] * 4 + [0, 1, 2, 2, 2] * 4), "a": [0] * 20 + [1] * 20})
+    frame = frame.with_columns(died=True)
+    data = connect().from_arrow(frame.to_arrow()) if in_database else frame
+    fit = bfx.fit(data, bfx.Survival("t", "died", horizon=horizon, measure="risk"), factors="a")
+    assert fit.arm_means()["estimate"].to_list() == pytest.approx([0.8, 0.4])
+
+
+def test_the_command_prints_what_the_event_is_and_which_rows_it_used(blockfx):
+    DATA.with_columns(CNSR=(~pl.col("died")).cast(pl.Int8)).write_csv("trial.csv")
+    flags = "--outcome days --event CNSR --success 0 --horizon 10 --factors a --where x>-1"
+    for command in ("effects trial.csv", "effects trial.csv --by sex", "compare trial.csv", "hazard-ratios trial.csv"):
+        text = " ".join(blockfx(f"{command} {flags}").stdout.split())
+        assert "where CNSR is 0;" in text and "Only rows with x>-1" in text

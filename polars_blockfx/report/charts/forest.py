@@ -8,7 +8,7 @@ from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.base.labels import named
 from polars_blockfx.estimation.methods import METHODS
 from polars_blockfx.report.charts import parts
-from polars_blockfx.report.display import scale_of
+from polars_blockfx.report.display import group_names, scale_of
 
 if TYPE_CHECKING:
     from polars_blockfx.report.charts.parts import Chart
@@ -49,11 +49,6 @@ def plot_subgroups(table: pl.DataFrame) -> "Chart":
     if table.columns[0] == "outcome":
         raise BlockfxError('plot_subgroups takes a table that was made with `by`, such as by="sex". Use plot_effects.')
     return subgroup_forest(table)
-
-
-def group_names(table: pl.DataFrame) -> pl.Series:
-    by = table.columns[: table.columns.index("outcome")]
-    return pl.Series("group", [named(by, row[: len(by)]) for row in table.iter_rows()], dtype=pl.String)
 
 
 def subgroup_forest(table: pl.DataFrame, overall: pl.DataFrame | None = None) -> "Chart":

@@ -12,6 +12,7 @@ from polars_blockfx.base.errors import counted, listed
 from polars_blockfx.inference.contrasts import term_levels
 from polars_blockfx.report import display
 from polars_blockfx.report.design_sheets import shares_sheet
+from polars_blockfx.report.display import group_names
 from polars_blockfx.report.page.blocks import Block, Heading, Points, Text
 from polars_blockfx.report.page.content import Content, Outcome
 from polars_blockfx.report.summary import adjusted_for
@@ -89,7 +90,9 @@ def _findings(content: Content, outcome: Outcome) -> Iterator[tuple[str, str]]:
         tests = content.subgroups.tests.filter(pl.col("outcome") == outcome.name).drop_nulls("p_value")
         for row in tests.sort("p_value").head(1).iter_rows(named=True):
             among = f", the smallest of {tests.height} such p-values" * (tests.height > 1)
-            text = f"The test that all groups share one effect of {row['term']} gives {p_is(row['p_value'])}{among}."
+            count = group_names(content.subgroups.effects).n_unique()
+            which = "all groups" if row["groups"] == count else f"{row['groups']:,} of the {count:,} groups"
+            text = f"The test that {which} share one effect of {row['term']} gives {p_is(row['p_value'])}{among}."
             yield f"Subgroups by {listed(content.spec.by)}.", text
 
 
@@ -130,7 +133,7 @@ def _effect(outcome: Outcome, row: Mapping[str, Any], options: Options, null: fl
         return f"{text}. The outcome does not vary enough to give an interval."
     if row["conf_low"] is None:
         return f"{text}. There is no interval."
-    return f"{text} ({evidence(row, options, digits, f' for {name}:')}). {_verdict(row, null)}"
+    return f"{text} ({evidence(row, options, digits, f' for {name}:')}). {_verdict(row, null, options.alternative)}"
 
 
 def evidence(row: Mapping[str, Any], options: Options, digits: int | None, of: str = "") -> str:
@@ -147,7 +150,10 @@ def evidence(row: Mapping[str, Any], options: Options, digits: int | None, of: s
     return "; ".join(parts)
 
 
-def _verdict(row: Mapping[str, Any], null: float) -> str:
+def _verdict(row: Mapping[str, Any], null: float, side: str) -> str:
+    if side != "two-sided" and not row["clear"]:
+        value = f"{null:g}" if null else "zero"
+        return f"The data do not show an effect {side} than {value}; the other direction was not tested."
     if null:
         place = "lies above" if row["conf_low"] > null else "lies below" if row["clear"] else "includes"
         return f"The interval {place} the value tested, {null:g}."

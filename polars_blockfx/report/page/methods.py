@@ -133,6 +133,10 @@ def _inference(content: Content) -> Iterator[str]:
         yield f"Adjusted p-values use {ADJUSTMENTS[options.p_adjust]} method over {family}."
     if (options.p_adjust or options.simultaneous) and any(each.simple is not None for each in content.outcomes):
         yield "Each factor's simple effects are a family of their own."
+    further = {"hazard ratios": "hazards", "effects among compliers": "compliers"}
+    shown = [name for name, own in further.items() if any(getattr(each, own) is not None for each in content.outcomes)]
+    if (options.p_adjust or options.simultaneous) and shown:
+        yield f"The {in_words(shown)} are adjusted in the same way, apart from the effects."
     if content.subgroups is not None:
         yield f"Subgroups by {in_words(spec.by)} were analysed separately, and compared by Welch's test."
         if options.p_adjust:

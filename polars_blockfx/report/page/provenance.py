@@ -15,16 +15,20 @@ LINE = 80
 
 
 def source_facts(file: File | None) -> list[tuple[str, str]]:
-    """A reader must be able to tell a subgroup from the whole trial, and what a derived factor or an event means."""
     if file is None:
         return []
+    own = {"File": ", ".join(filter(None, [Path(str(file)).name, file.sheet, file.table]))}
+    own |= {"Read as missing": ", ".join(file.missing_words)} if file.missing else {}
+    return [*own.items(), *meaning(file)]
+
+
+def meaning(file: File) -> list[tuple[str, str]]:
+    """A reader must be able to tell a subgroup from the whole trial, and what a derived factor or an event means."""
     derived = (
         f"{name} is 1 where {file.arm_column} is {' or '.join(map(str, arms))}" for name, arms in file.derive.items()
     )
     facts = {
-        "File": ", ".join(filter(None, [Path(str(file)).name, file.sheet, file.table])),
         "Only rows with": file.where,
-        "Read as missing": ", ".join(file.missing_words),
         "Counts as an event": _for_outcomes(file.success),
         "An empty outcome is": _for_outcomes(file.blank),
         "Factors": "; ".join(derived),

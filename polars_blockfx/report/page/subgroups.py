@@ -8,8 +8,8 @@ import polars as pl
 
 from polars_blockfx.base.errors import listed
 from polars_blockfx.report import display
-from polars_blockfx.report.charts.forest import group_names, subgroup_forest
-from polars_blockfx.report.display import Sheet
+from polars_blockfx.report.charts.forest import subgroup_forest
+from polars_blockfx.report.display import Sheet, group_names
 from polars_blockfx.report.page.answer import intervals
 from polars_blockfx.report.page.blocks import Block, Figure, Heading, Points, Text
 from polars_blockfx.report.page.content import Content, Outcome
@@ -33,7 +33,7 @@ def section(content: Content) -> Iterator[Block]:
         table = subgroups.effects.filter(pl.col("outcome") == outcome.name)
         if subgroups.tests is not None:
             tests = subgroups.tests.filter(pl.col("outcome") == outcome.name)
-            note = "Welch's test that all the groups with an estimate share one effect, not adjusted for multiplicity."
+            note = "Welch's test that the groups with a standard error share one effect, not adjusted for multiplicity."
             yield replace(display.f_test_sheet(tests, "Tests of heterogeneity"), notes=[note])
         if table["estimate"].count() and group_names(table).n_unique() <= MOST_GROUPS:
             terms = table["term"].drop_nulls().unique(maintain_order=True)
