@@ -47,9 +47,15 @@ CREATE OR REPLACE TEMP MACRO _blockfx_finite(x, column_name) AS CASE
         || ' has an infinite value. Correct it, or make it NULL.')
 END;
 
+-- DuckDB 2 may hand a cast to its CSV reader, which cannot read the word true as a number.
+CREATE OR REPLACE TEMP MACRO _blockfx_double(x) AS CASE
+    WHEN typeof(x) = 'BOOLEAN' THEN CASE TRY_CAST(x AS BOOLEAN) WHEN true THEN 1::DOUBLE WHEN false THEN 0::DOUBLE END
+    ELSE TRY_CAST(x AS DOUBLE)
+END;
+
 -- A double (times in seconds), and NULL for NULL, NaN and text.
 CREATE OR REPLACE TEMP MACRO _blockfx_number(x, column_name) AS CASE
-    WHEN _blockfx_is_number(typeof(x)) THEN _blockfx_finite(TRY_CAST(x AS DOUBLE), column_name)
+    WHEN _blockfx_is_number(typeof(x)) THEN _blockfx_finite(_blockfx_double(x), column_name)
     WHEN _blockfx_is_text(typeof(x)) OR x IS NULL THEN NULL
     ELSE coalesce(
         CASE

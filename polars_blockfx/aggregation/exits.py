@@ -3,11 +3,13 @@
 An event is its time, and a censoring is the negative of its time. Values that cannot be used have codes of their own.
 """
 
+import json
+
 import numpy as np
 
 from polars_blockfx.aggregation.engines.engine import Engine, Expression, Inputs
 from polars_blockfx.aggregation.outcomes import LONGEST, Survival
-from polars_blockfx.aggregation.spec import SAY_WHICH, Spec
+from polars_blockfx.aggregation.spec import Spec, say_which
 from polars_blockfx.base.arrays import BoolArray, FloatArray
 from polars_blockfx.base.errors import infinite, warn
 from polars_blockfx.base.labels import DAY
@@ -49,7 +51,7 @@ def flaw(outcome: Survival, code: float) -> str:
         "it null if it is a code for missing.",
         ENDLESS: str(infinite(str(outcome.time))),
         NOT_YES_OR_NO: f"Column {outcome.event!r} has values other than 0 and 1, so it does not say who had the event "
-        f"(in R's coding 2 is the event, and 1 is censored). {SAY_WHICH}",
+        f"(in R's coding 2 is the event, and 1 is censored). {say_which(outcome.event)}",
     }[code]
 
 
@@ -58,9 +60,10 @@ def censoring_flags(spec: Spec, outcome: Survival) -> list[str]:
     name = str(outcome.event)
     if name in spec.coded or not any(word in name.casefold() for word in ("cnsr", "censor")):
         return []
+    zero = json.dumps({name: "0"}, ensure_ascii=False)
     return [
-        f"Column {name!r} is named like a flag of censoring, but 1 was taken to be the event. If 1 means censored, "
-        'compare the column with 0; for a file, pass File(..., success="0"). If it means the event, do the same with 1.'
+        f"Column {name!r} is named like a flag of censoring, but 1 was taken to be the event. If so, compare "
+        f"the column with 1, and if 1 means censored, with 0; for a file, pass File(..., success={zero})."
     ]
 
 

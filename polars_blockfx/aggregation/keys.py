@@ -9,7 +9,7 @@ from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.aggregation.table import OUTCOME, CellTable
 from polars_blockfx.base.arrays import BoolArray
 from polars_blockfx.base.errors import infinite, warn
-from polars_blockfx.base.labels import default_order, label
+from polars_blockfx.base.labels import default_order, label, widened
 from polars_blockfx.base.numbering import numbered_values
 
 
@@ -25,17 +25,6 @@ def tidy_keys(spec: Spec, raw: pl.DataFrame, keep_infinite: bool = False) -> tup
             column = (column if name in spec.by else widened(column)).fill_nan(None)
         columns.append(column)
     return pl.DataFrame(columns), repeats
-
-
-def widened(column: pl.Series) -> pl.Series:
-    """Short floats as Float64, through text, so that the level 0.1 does not become 0.10000000149."""
-    if not column.dtype.is_float() or column.dtype == pl.Float64:
-        return column
-    # Polars writes a Float16 with the digits of a Float32.
-    text = (
-        column.cast(pl.String) if column.dtype == pl.Float32 else pl.Series(column.name, column.to_numpy().astype(str))
-    )
-    return text.cast(pl.Float64).fill_nan(None)
 
 
 def warn_of_listed_orders(table: CellTable, ordered: Collection[str]) -> None:

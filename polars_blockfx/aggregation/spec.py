@@ -1,5 +1,6 @@
 """Which columns play which role, and what kinds of value each role accepts."""
 
+import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -15,7 +16,6 @@ Columns = Column | Iterable[Column]
 Outcomes = Column | Derived | Iterable[Column | Derived]
 Kind = Literal["number", "seconds", "text", "other"]
 Item = TypeVar("Item")
-SAY_WHICH = 'Compare the column with the value that means yes; for a file, pass File(..., success="VALUE").'
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ class Spec(Roles[str]):
     """The columns by name. An outcome's name is a column's, or else a key of `derived`."""
 
     derived: Mapping[str, Derived] = field(default_factory=dict)
-    # For an event column that was recoded, what the source has where the event happened.
+    # For an outcome's column that was recoded as yes or no, what the source has for yes.
     coded: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -194,7 +194,10 @@ class Spec(Roles[str]):
     def facts(self, outcome: str) -> list[tuple[str, str]]:
         """What a summary must say of an outcome, besides its name."""
         own = self.derived.get(outcome)
-        return own._facts(self.coded.get(str(own.event))) if isinstance(own, Survival) else []
+        if isinstance(own, Survival):
+            return own._facts(self.coded.get(str(own.event)))
+        ones = [f"{name} is {self.coded[name]}" for name in self.parts(outcome) if name in self.coded]
+        return [("Counts as 1", "; ".join(ones))] if ones else []
 
     def assumptions(self, outcome: str) -> list[str]:
         """What an outcome's effects rest on, besides the randomization."""
@@ -291,7 +294,7 @@ def _check_survival(outcome: Survival, kinds: Mapping[str, Kind], types: Mapping
         )
     if kinds[event] != "number":
         raise BlockfxError(
-            f"Column {event!r} holds {_holds(event, kinds, types)}, but an event is yes or no. {SAY_WHICH}"
+            f"Column {event!r} holds {_holds(event, kinds, types)}, but an event is yes or no. {say_which(event)}"
         )
 
 
@@ -301,3 +304,8 @@ def position(name: str, available: Sequence[str]) -> int:
     if available.count(name) > 1:
         raise BlockfxError(f"The data has several columns named {name!r}. Rename or drop all but one.")
     return available.index(name)
+
+
+def say_which(column: object) -> str:
+    success = json.dumps({str(column): "VALUE"}, ensure_ascii=False)
+    return f"Compare the column with the value that means yes; for a file, pass File(..., success={success})."

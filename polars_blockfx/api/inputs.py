@@ -75,11 +75,11 @@ def engine_on(data: Data, request: Request) -> Iterator[Engine]:
 def engine_of(source: Any, file: File | None, request: Request) -> Engine:
     """For a source that is open, and the file that it came from."""
     engine = engine_for(source, request)
-    if file is not None and (spec := engine.inputs.spec).survivals:
+    if file is not None and file.success is not None:
         from polars_blockfx.files.outcomes import outcomes_of
 
         coded = {name: own.success for name, own in outcomes_of(file, roles_of(request)).items() if own.success}
-        engine.inputs = replace(engine.inputs, spec=spec.recoded(coded))
+        engine.inputs = replace(engine.inputs, spec=engine.inputs.spec.recoded(coded))
     warn_of_censoring_flags(engine.inputs.spec)
     return engine
 

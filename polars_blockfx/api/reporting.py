@@ -7,6 +7,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import polars as pl
 
+from polars_blockfx.aggregation.engines.sources import engine_for
 from polars_blockfx.aggregation.exit_table import exit_table
 from polars_blockfx.aggregation.spec import Outcomes, Request
 from polars_blockfx.aggregation.table import CellTable
@@ -19,7 +20,7 @@ from polars_blockfx.api.arguments import FitOptions, GroupColumns, IntervalOptio
 from polars_blockfx.api.compliers import complier_effects, request_for
 from polars_blockfx.api.describing import check_counts, describe
 from polars_blockfx.api.fit import Fit, fit_table
-from polars_blockfx.api.inputs import Data, as_file, engine_of, require_rows
+from polars_blockfx.api.inputs import Data, as_file, require_rows
 from polars_blockfx.api.readings import Readings, readings
 from polars_blockfx.api.subgroups import heterogeneity
 from polars_blockfx.api.survival import curves_of
@@ -175,7 +176,7 @@ def _survival(content: Content, outcome: Outcome, source: Readings) -> None:
             raise BlockfxError("Their variance takes the rows to be independent, and of equal weight.")
         covariates = request.covariates * (outcome.result.method != "unadj")
         own = replace(request, outcomes=(replace(item, measure="mean"),), covariates=covariates, by=())
-        table, exits = exit_table(engine_of(source.source, source.file, own), keep_faults=False)
+        table, exits = exit_table(engine_for(source.source, own), keep_faults=False)
         first = outcome.layout.table
         kept = np.flatnonzero(in_same_cells(table, first, analysed(first, outcome.result)))
         shared = ("levels", "small_sample", "confidence", "p_adjust", "simultaneous")

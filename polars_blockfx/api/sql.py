@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from polars_blockfx.aggregation.exits import warn_of_censoring_flags
 from polars_blockfx.aggregation.outcomes import Derived, Ratio, Survival
 from polars_blockfx.aggregation.spec import Request, Spec
 from polars_blockfx.aggregation.stored import macro_output
@@ -22,6 +23,7 @@ from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.tables import COLUMNS, effects_table
 from polars_blockfx.analysis.unsound import check_combination
 from polars_blockfx.api.arguments import EffectsArguments
+from polars_blockfx.api.sql_messages import in_sql
 from polars_blockfx.base.declared import declarations
 from polars_blockfx.base.errors import BlockfxError, no_rows
 from polars_blockfx.base.labels import literal
@@ -121,6 +123,7 @@ def _plain(value: Any) -> Any:
     return float(value) if isinstance(value, Decimal) else value
 
 
+@in_sql()
 def _write(calls: Any) -> Any:
     import pyarrow as pa
 
@@ -147,6 +150,7 @@ def _query(shape: Mapping[str, Any]) -> str:
     """
 
 
+@in_sql()
 def _finish(calls: Any) -> Any:
     """Arrow in, Arrow out: for each call what its query found and its options, and its effects."""
     tables = []
@@ -156,6 +160,7 @@ def _finish(calls: Any) -> Any:
         options = _options(given)
         spec = _spec(shape, options.method)
         check_combination(spec, options)
+        warn_of_censoring_flags(spec)
         effects = effects_table(Layout(_cell_table(call["found"], spec), options), comparing=False)
         tables.append(effects.select(*COLUMNS))
     return pl.Series([table.to_struct() for table in tables]).to_arrow()

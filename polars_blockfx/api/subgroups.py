@@ -54,13 +54,13 @@ def heterogeneity(table: pl.DataFrame) -> pl.DataFrame:
         )
     labels = [name for name in schema if name not in NUMBERS]
     rows, table = [], table.select(NEEDED).with_columns(groups).drop_nulls([*labels, "method"])
-    _check_same_levels(table, [name for name in labels if name != "term"])
+    _check_same_terms(estimated := table.drop_nulls("estimate"), [name for name in labels if name != "term"])
     usable = pl.col("estimate").is_finite() & pl.col("std_error").is_between(0, np.inf, "none").fill_null(False)
-    if (lost := table.filter(pl.col("estimate").is_not_null() & ~usable)).height:
+    for (outcome,), lost in estimated.filter(~usable).group_by("outcome", maintain_order=True):
         warn(
-            f"The test of heterogeneity in {lost['outcome'][0]!r} leaves out the group with "
-            f"{listed(lost.filter(outcome=lost['outcome'][0])['group'].unique(maintain_order=True), 4, '; ')}, whose "
-            "standard error is zero or unknown. Its effect may differ from the others'; merge it with another group."
+            f"The test of heterogeneity in {outcome!r} leaves out the group with "
+            f"{listed(lost['group'].unique(maintain_order=True), 4, '; ')}, whose standard error is zero or unknown. "
+            "Its effect may differ from the others'; merge it with another group."
         )
     for key, part in table.group_by(labels, maintain_order=True):
         if (known := part.filter(usable)).height < 2:
@@ -71,15 +71,17 @@ def heterogeneity(table: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
-def _check_same_levels(table: pl.DataFrame, labels: list[str]) -> None:
-    """A group that lacks a level compares other arms, and also averages the other factors' effects over other arms."""
+def _check_same_terms(table: pl.DataFrame, labels: list[str]) -> None:
+    """In a group that lacks a level or an arm, even the terms that it has are averaged over other arms."""
     for _, part in table.group_by(labels, maintain_order=True):
         terms = part.group_by("group", maintain_order=True).agg(pl.struct("term", "contrast").sort())
         if (kinds := terms.unique("term", keep="first", maintain_order=True)).height > 1:
             (one, ours), (other, theirs) = kinds.head(2).iter_rows()
-            example = next(each for each in ours + theirs if (each in ours) != (each in theirs))
+            odd = [each for each in ours + theirs if (each in ours) != (each in theirs)]
+            contrasts = [each["contrast"] for each in ours + theirs]
+            example = min(odd, key=lambda each: (contrasts.count(each["contrast"]), len(each["term"])))
             raise BlockfxError(
-                f"The groups compare different levels: of {one} and {other}, only one has the term "
+                f"The groups compare different levels: of {one} and {other}, only one can estimate "
                 f"{example['term']!r} ({example['contrast']}). Keep the levels that every group has, or the groups "
-                "that have every level."
+                "that have every arm."
             )

@@ -126,3 +126,14 @@ def quoted(text: str, quote: str = '"') -> str:
 def literal(text: str) -> str:
     """A text as SQL writes it."""
     return quoted(text, "'")
+
+
+def widened(column: pl.Series) -> pl.Series:
+    """Short floats as Float64, through text, so that the level 0.1 does not become 0.10000000149."""
+    if not column.dtype.is_float() or column.dtype == pl.Float64:
+        return column
+    # Polars writes a Float16 with the digits of a Float32.
+    text = (
+        column.cast(pl.String) if column.dtype == pl.Float32 else pl.Series(column.name, column.to_numpy().astype(str))
+    )
+    return text.cast(pl.Float64).fill_nan(None)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -74,7 +75,8 @@ def _write_summary(file: bfx.File, destination: Destination, given: flags.Given)
     shown = {name: given.pop(name) for name in list(given) if name not in inspect.signature(bfx.fit).parameters}
     with progress(f"Reading {file}"):
         fit = bfx.fit(file, **given)
-    # Warnings have gone to standard error already.
+    # Warnings have gone to standard error already, and the summary says itself what counts as 1.
+    destination = replace(destination, facts=[fact for fact in destination.facts if fact[0] != "Counts as 1"])
     destination.write_text(lambda width: fit.summary(width=width, warnings=destination.path is not None, **shown))
 
 

@@ -34,7 +34,9 @@ def _joined(items: list[str]) -> str:
 def _flag(match: re.Match[str]) -> str:
     value = json.loads(match[2])
     if isinstance(value, dict):
-        value = " ".join(f"{name}={_joined(items)}" for name, items in value.items())
+        value = " ".join(
+            f"{name}={items if isinstance(items, str) else _joined(items)}" for name, items in value.items()
+        )
     elif isinstance(value, list):
         value = _joined(value)
     quoted = f"'{value}'" if value in (".", ",") else shlex.quote(value)

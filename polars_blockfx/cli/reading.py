@@ -11,7 +11,7 @@ import click
 
 from polars_blockfx import BlockfxError, File, read_moments
 from polars_blockfx.base.errors import counted, gathering, listed
-from polars_blockfx.cli.flags import Given, choice, named_lists, names, together
+from polars_blockfx.cli.flags import Given, choice, named_lists, names, split, together
 from polars_blockfx.cli.messages import say
 from polars_blockfx.files.formats import matching
 from polars_blockfx.files.reading import column_names
@@ -26,6 +26,18 @@ def _conditions(context: click.Context, flag: click.Parameter, values: tuple[str
 
 def _delimiter(context: click.Context, flag: click.Parameter, value: str | None) -> str | None:
     return {"tab": "\t", "\\t": "\t", "space": " "}.get(value or "", value)
+
+
+def _missing(context: click.Context, flag: click.Parameter, values: tuple[str, ...]) -> list[str] | None:
+    """In sex=8,9 both codes are that column's."""
+    words = []
+    for value in values:
+        column = ""
+        for word in split(value):
+            found = re.fullmatch(r"([^=]*[^=<>!]=).+", word)
+            words.append(word if found else column + word)
+            column = found[1] if found else column
+    return words or None
 
 
 def _for_outcomes(
@@ -52,7 +64,13 @@ file_format = together(
     click.option("--skip-rows", type=int, metavar="N", help="Leave out this many rows under the header."),
     choice("--decimal", (".", ","), "The decimal mark."),
     click.option("--date-format", metavar="PATTERN", help="How dates are written, such as %d/%m/%Y."),
-    names("--missing", "More spellings of a missing value, or codes such as -99.", "WORD"),
+    click.option(
+        "--missing",
+        multiple=True,
+        callback=_missing,
+        metavar="[COLUMN=]WORD",
+        help="More spellings of a missing value, or codes such as -99, in every column or in one.",
+    ),
     names("--keep", "Spellings of missing, such as NA or -99, that are real values.", "WORD"),
     names("--text", "Columns that hold labels, though they look like numbers."),
     choice(

@@ -9,6 +9,7 @@ from typing import Any
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, missing_extra
+from polars_blockfx.base.labels import widened
 
 SHEET_ROWS, SHEET_COLUMNS, CELL_LENGTH = 1_048_576, 16_384, 32_767
 
@@ -32,7 +33,7 @@ def as_workbook(table: pl.DataFrame) -> bytes:
         for at, column in enumerate(table):
             if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
                 raise BlockfxError(f"A workbook cannot hold column {column.name!r}. Use --format parquet.")
-            for row, value in enumerate(map(_cell, [column.name, *column])):
+            for row, value in enumerate(map(_cell, [column.name, *widened(column)])):
                 if isinstance(value, str) and len(value) > CELL_LENGTH:
                     raise BlockfxError(f"Column {column.name!r} has a text too long for a cell. Use --format csv.")
                 if isinstance(value, str) and value.startswith("<r>"):  # The writer would take it for its own XML.

@@ -1,5 +1,6 @@
 """What `where` does that the user may not have meant. In SQL, for both engines."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from polars_blockfx.base.errors import BlockfxError, counted, listed, warn
@@ -49,3 +50,9 @@ def unusable(file: File, cause: str) -> BlockfxError:
         f"Cannot use the condition {file.where!r}: {cause.rstrip('.')}. Write it in SQL, with text in single quotes, "
         f"such as: age >= 18 AND site = 'east'. To compare digits as text, pass {option('text', ['COLUMN'])}."
     )
+
+
+def compares_with_words(file: File, name: str) -> bool:
+    """Whether the condition sets this column beside text. If not, an outcome's yes and no are true and false in it."""
+    column, link = rf"(?<!\w){re.escape(name)}(?!\w)", r"(?:[^\w']|not|in|i?like|is|distinct|from)*"
+    return bool(re.search(rf"{column}{link}'(?!true'|false')|'\s*[=<>!]+\W*{column}", file.where or "", re.IGNORECASE))

@@ -135,6 +135,8 @@ def _with_derived(relation: duckdb.DuckDBPyRelation, file: File, arm_column: str
     """The relation with the derived factors, in place of any columns that have their names."""
     arm = f"#{find_column(arm_column, relation.columns) + 1}"
     spelled = dict(relation.project(f"{arm}, CAST({arm} AS VARCHAR)").distinct().fetchall())
+    if str(relation.project(arm).types[0]) == "FLOAT":  # 0.2, and not 0.20000000298.
+        spelled = {float(text): text for text in spelled.values() if text is not None}
     new = {fold(name) for name in file.derive}
     columns = [f"#{at} AS {quoted(name)}" for at, name in enumerate(relation.columns, 1) if fold(name) not in new]
     for factor, high in derived_labels(file, list(spelled)).items():
@@ -151,7 +153,7 @@ def _without_missing(relation: duckdb.DuckDBPyRelation, file: File) -> Iterator[
             dtype = (
                 pl.Float32() if sql_type == "FLOAT" else pl.Float64() if re.fullmatch(NUMBER, sql_type) else pl.String()
             )
-            kept = f"CASE WHEN {is_missing(file, f'#{at}', dtype)} THEN NULL ELSE {kept} END"
+            kept = f"CASE WHEN {is_missing(file.for_column(name), f'#{at}', dtype)} THEN NULL ELSE {kept} END"
         yield f"{kept} AS {quoted(name)}"
 
 

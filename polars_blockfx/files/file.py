@@ -4,7 +4,7 @@ import json
 import os
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import polars as pl
@@ -43,7 +43,7 @@ class File:
     date_format: str | None = None
     """A strftime pattern, such as "%d/%m/%Y"."""
     missing: Sequence[str | float] = ()
-    """More spellings of a missing value, or codes such as -99."""
+    """More spellings of a missing value, or codes such as -99. They apply to every column; "sex=9" applies to one."""
     keep: Sequence[str] = ()
     """Usual spellings of missing, such as "NA" or -99, that are real values in this file."""
     text: Sequence[str] = ()
@@ -88,6 +88,12 @@ class File:
                 f"Deriving factors needs both {option('arm_column', 'arm')} and {option('derive', {'a': ['A', 'AB']})}."
             )
 
+    def for_column(self, name: str) -> "File":
+        """With the spellings of missing that are meant for this column alone."""
+        pairs = (word.rpartition("=") for word in self.missing_words)
+        own = [code.strip() for column, _, code in pairs if column and fold(column) == fold(name)]
+        return replace(self, missing=[*self.missing, *own]) if own else self
+
     @property
     def missing_words(self) -> list[str]:
         return [str(word) for word in self.missing]
@@ -104,6 +110,11 @@ class File:
 def option(name: str, value: object) -> str:
     """How an error message writes a reading option. The command turns this into its flag."""
     return f"File(..., {name}={json.dumps(value, ensure_ascii=False)})"
+
+
+def missing_in(column: str, codes: Iterable[str]) -> str:
+    """The option that makes these missing in one column. A code such as 9 may be a real value in another."""
+    return option("missing", [f"{column}={code}" for code in codes])
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import polars as pl
 from polars_blockfx.base.errors import BlockfxError, first_line, listed, missing_extra, warn
 from polars_blockfx.base.labels import DAY, label
 from polars_blockfx.files.columns import ANSWERS
-from polars_blockfx.files.file import File, Role, Table, fold, option
+from polars_blockfx.files.file import File, Role, Table, fold, missing_in
 from polars_blockfx.files.outcomes import Outcome
 from polars_blockfx.files.truncation import check_whole
 
@@ -64,7 +64,9 @@ def read(path: Path, file: File, wanted: Collection[str] | None, scratch: Path) 
             labels[f"c{frame.columns.index(name)}"] = {code: text for code, text in pairs if code is not None}
         elif codes and frame.schema.get(name) == pl.String and len(set(codes.values())) == len(codes):
             # A code that means missing stays as it is, to be recognised later.
-            texts = {code: code if code in file.missing_words else text for code, text in codes.items()}
+            texts = {
+                code: code if code in file.for_column(name).missing_words else text for code, text in codes.items()
+            }
             frame = frame.with_columns(pl.nth(frame.columns.index(name)).replace(texts))
     # These packages have no null for text: a blank is their missing value.
     frame = frame.with_columns(pl.col(pl.String).replace("", None))
@@ -128,13 +130,14 @@ def labelled(file: File, table: Table, column: str, name: str, role: Role) -> pl
     known = {value: labels[value].strip() for value in seen if value in labels}
     if role == "outcome" and len(known) == len(seen) and all(text.lower() in ANSWERS for text in known.values()):
         return code.replace_strict({value: ANSWERS[text.lower()] for value, text in known.items()}, default=None)
+    number = code.cast(pl.Float32) if table.frame.collect_schema()[column] == pl.Float32 else code
     if not known:
-        return code
+        return number
     if role == "label" or (role != "outcome" and len(known) == len(seen)):
         return _as_enum(code, {value: known.get(value, label(value)) for value in seen})
     codes = listed(f"{label(value)} = {text!r}" for value, text in known.items())
-    warn(f"Column {name!r} was read as codes ({codes}). If one means missing, pass {option('missing', ['CODE'])}.")
-    return code
+    warn(f"Column {name!r} was read as codes ({codes}). If one means missing, pass {missing_in(name, ['CODE'])}.")
+    return number
 
 
 def fully_labelled(table: Table, column: str) -> pl.Expr | None:

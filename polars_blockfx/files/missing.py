@@ -6,7 +6,7 @@ import polars as pl
 
 from polars_blockfx.base.errors import warn
 from polars_blockfx.base.labels import label, literal
-from polars_blockfx.files.file import Ask, File, option
+from polars_blockfx.files.file import Ask, File, missing_in, option
 
 SIZES = (9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 999.9, 7777, 8888, 9998, 9999, 99_999, 999_999, 9_999_999)
 USUAL_CODES = [sign * size for size in SIZES for sign in (1, -1)]
@@ -37,5 +37,5 @@ def warn_of_codes(file: File, ask: Ask, columns: Mapping[str, str]) -> None:
                 warn(
                     f"Column {name!r} has {label(code)}, which looks like a code for missing: its other values run "
                     f"from {low:g} to {high:g}. It was read as a number. If it means missing, pass "
-                    f"{option('missing', [label(code)])}; if not, {option('keep', [label(code)])}."
+                    f"{missing_in(name, [label(code)])}; if not, {option('keep', [label(code)])}."
                 )

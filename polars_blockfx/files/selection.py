@@ -11,13 +11,15 @@ import polars as pl
 from polars_blockfx.base.errors import BlockfxError, first_line
 from polars_blockfx.files.arms import derived_labels
 from polars_blockfx.files.columns import MISSING, TextColumn
-from polars_blockfx.files.conditions import check_condition, place_of, unusable
+from polars_blockfx.files.conditions import check_condition, compares_with_words, place_of, unusable
 from polars_blockfx.files.file import COUNT, GLANCE, ROW, File, Role, Table, fold
 from polars_blockfx.files.labelled import labelled, with_labels
 from polars_blockfx.files.missing import is_missing, warn_of_codes
 from polars_blockfx.files.outcomes import outcomes_of
 
 TEXT = pl.String | pl.Categorical | pl.Enum
+# Before an outcome's name, these name further columns: where its cell is empty, and its values as they are written.
+EMPTY, WORDS = "\0", "\1"
 
 
 def roles_to_read(file: File, wanted: Mapping[str, Role]) -> dict[str, Role]:
@@ -33,23 +35,28 @@ def roles_to_read(file: File, wanted: Mapping[str, Role]) -> dict[str, Role]:
 def select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
     """The columns in the order of `roles`, then the derived factors."""
     outcomes = outcomes_of(file, roles)
-    columns, empty = {}, {}
+    columns, empty, words = {}, {}, {}
     taken: dict[str, str] = {}
     for name, role in roles.items():
         column = f"c{place_of(file, name, role, table.names)}"
         if role != "filter" and taken.setdefault(column, name) != name:
             raise BlockfxError(f"{taken[column]!r} and {name!r} are the same column. Give each column one role.")
+        own = file.for_column(name)
         if name in outcomes:
             outcomes[name] = with_labels(outcomes[name], table.value_labels.get(column, {}))
-            empty[name] = _is_empty(table, column)
-        columns[name] = _typed(file, table, column, name, role, name in outcomes and bool(outcomes[name].success))
-    # After the named columns come those that say where each outcome's cell is empty.
-    names = [*columns, *(f"\0{name}" for name in empty)]
-    frame = table.frame.select(it.alias(f"v{at}") for at, it in enumerate([*columns.values(), *empty.values()]))
-    types = frame.collect_schema().items()
-    frame = frame.select(_without_missing(file, *column).alias(name) for name, column in zip(names, types, strict=True))
+            empty[EMPTY + name] = _is_empty(table, column)
+            if compares_with_words(file, name):
+                words[WORDS + name] = _typed(own, table, column, name, "filter", False)
+        columns[name] = _typed(own, table, column, name, role, name in outcomes and bool(outcomes[name].success))
+    names = [*columns, *empty, *words]
+    frame = table.frame.select(it.alias(f"v{at}") for at, it in enumerate((columns | empty | words).values()))
+    frame = frame.select(
+        _without_missing(file.for_column(name.removeprefix(WORDS)), *column).alias(name)
+        for name, column in zip(names, frame.collect_schema().items(), strict=True)
+    )
     if file.arm_column is not None:
-        arm = pl.nth(list(columns).index(file.arm_column))
+        at = list(columns).index(file.arm_column)
+        arm = _as_written(pl.nth(at), frame.collect_schema().dtypes()[at])
         seen = frame.select(arm.unique()).collect(engine="streaming").to_series()
         factors = {
             name: pl.Series(high, dtype=seen.dtype) for name, high in derived_labels(file, seen.to_list()).items()
@@ -59,13 +66,33 @@ def select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
         )
     if file.where:
         with _condition(file):
-            check_condition(file, partial(_ask, frame), pl.sql_expr(file.where).meta.root_names())
-            frame = frame.sql(f"SELECT * FROM self WHERE ({file.where})")
-    recoded = {
-        name: outcome.recoded(frame, pl.nth(names.index(name)), pl.nth(names.index(f"\0{name}")))
-        for name, outcome in outcomes.items()
-    }
+            frame = _filtered(file, file.where, frame)
+    recoded, types = {}, frame.collect_schema()
+    for name, outcome in outcomes.items():
+        value = pl.nth(names.index(name))
+        value = value if outcome.success is None else _as_written(value, types[name])
+        recoded[name] = outcome.recoded(frame, value, pl.nth(names.index(EMPTY + name)))
     return frame.with_columns(value.alias(name) for name, value in recoded.items()).drop(names[len(columns) :])
+
+
+def _filtered(file: File, where: str, frame: pl.LazyFrame) -> pl.LazyFrame:
+    """The condition sees the values that a person would, whatever type holds them."""
+    schema, used = frame.collect_schema(), list(dict.fromkeys(pl.sql_expr(where).meta.root_names()))
+    names = schema.names()
+    places = (names.index(WORDS + name if WORDS + name in names else name) for name in used)
+    shown = (_as_written(pl.nth(at), schema[names[at]]).alias(name) for name, at in zip(used, places, strict=True))
+    view = frame.select(*(pl.nth(at).alias(f"{EMPTY}{at}") for at in range(len(names))), *shown)
+    check_condition(file, partial(_ask, view), used)
+    return view.sql(f"SELECT * FROM self WHERE ({where})").select(pl.nth(at).alias(it) for at, it in enumerate(names))
+
+
+def _as_written(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """In 32 bits 5.7 is less than 5.7, and in 8 bits 100 + 100 is negative."""
+    if dtype == pl.Float32:
+        return column.cast(pl.String).cast(pl.Float64)
+    if dtype.is_integer() and dtype not in (pl.Int64, pl.Int128):
+        return column.cast(pl.Int128 if dtype == pl.UInt64 else pl.Int64)
+    return column
 
 
 def check_numbers(file: File, frame: pl.LazyFrame, roles: Mapping[str, Role]) -> None:

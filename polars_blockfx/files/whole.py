@@ -7,9 +7,10 @@ from dataclasses import replace
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, counted, listed, warn
+from polars_blockfx.base.labels import label
 from polars_blockfx.files import formats
 from polars_blockfx.files.columns import MISSING, TextColumn
-from polars_blockfx.files.file import ROW, File, Role, Table, Whole, find_column, fold, option
+from polars_blockfx.files.file import ROW, File, Role, Table, Whole, find_column, fold, missing_in, option
 from polars_blockfx.files.labelled import fully_labelled
 from polars_blockfx.files.outcomes import outcomes_of
 from polars_blockfx.files.reading import scratch_for, without_blank_rows
@@ -76,10 +77,14 @@ def _with_codes(table: Table) -> Table:
         codes = reasons.cast(frame[column].dtype, strict=False) if plain else frame[column].clear(frame.height)
         frame = frame.with_columns(pl.coalesce(column, codes))
         if codes.count():
-            kept = listed(reasons.filter(codes.is_not_null()).unique().sort())
+            labels = (
+                fully_labelled(replace(table, frame=frame.lazy()), column) if column in table.value_labels else None
+            )
+            written = frame.filter(codes.is_not_null()).select(column if labels is None else labels)
+            kept = list(map(label, written.to_series().unique().sort()))
             warn(
-                f"Column {name!r} keeps its codes for missing ({kept}). To analyse the result, pass "
-                f"{option('missing', ['CODE'])}."
+                f"Column {name!r} keeps its codes for missing ({listed(kept)}). To analyse the result, pass "
+                f"{missing_in(name, kept)}."
             )
         if lost := listed(reasons.filter(codes.is_null()).drop_nulls().unique().sort()):
             warn(f"Column {name!r} has kinds of missing value that no output can hold ({lost}). They are now blank.")

@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, first_line, listed, missing_extra, unknown, warn
+from polars_blockfx.base.labels import DAY
 from polars_blockfx.files import xlsx
 from polars_blockfx.files.file import ROW, File, Role, Table, fold, option
 from polars_blockfx.files.headers import HEADER_WITHIN, filled_cells, find_header, rows_to_skip
@@ -27,6 +28,7 @@ def read(path: Path, file: File, wanted: Mapping[str, Role], everything: bool) -
         text, errors = _cells(book, name, "string")
         floats, _ = _cells(book, name, "float")
         stored, _ = _cells(book, name, "boolean")  # Not null where the cell is a number or a truth value.
+        spans = _days(book, name, text)
     except fastexcel.FastExcelError as error:
         raise BlockfxError(
             f"Cannot read {file} as a workbook: {first_line(error)}. Save it again, or unzip it if it is an archive."
@@ -47,6 +49,10 @@ def read(path: Path, file: File, wanted: Mapping[str, Role], everything: bool) -
     for index, (written, number, flag) in enumerate(zip(text, floats, stored, strict=True)):
         columns[f"c{index}"] = _in_full(written, number)
         columns[f"n{index}"] = number.set(flag.is_null() | written.is_in(["true", "false"]).fill_null(False), None)
+        if index in spans:
+            columns[f"c{index}"] = spans[index].cast(pl.String).fill_null(columns[f"c{index}"])
+            if everything or fold(names[index]) in roles:
+                warn(f"Column {names[index]!r} has lengths of time of 24 hours or more, so it was read as days.")
         failed = [row for row, column, _ in errors if column == index]
         columns[f"m{index}"] = pl.repeat(None, text.height, dtype=pl.String, eager=True).scatter(failed, "#N/A")
     frame = pl.DataFrame(columns)
@@ -63,6 +69,19 @@ def read(path: Path, file: File, wanted: Mapping[str, Role], everything: bool) -
     frame = frame.with_columns(_as_shown(frame[column], everything) for column in cells)
     titles = sum(bool(filled_cells(row)) for row in _top(text)[:at])
     return Table(frame.lazy(), names, cells, numeric_cells=True, title_rows=titles, explained=cells)
+
+
+def _days(book: Any, sheet: str, text: pl.DataFrame) -> dict[int, pl.Series]:
+    """The columns of lengths of time that reach a day, which as text the reader gives as dates from 1900."""
+    found = {}
+    for index, cells in enumerate(text):
+        early = cells.str.contains(r"^19[0-3]\d-\d\d-\d\d \d\d:") & ~cells.str.contains(FIRST_DAY)
+        for row in early.arg_true().head(1):
+            one_row = book.load_sheet(sheet, header_row=None, skip_rows=row, n_rows=1)
+            if one_row.available_columns()[index].dtype == "duration":
+                lengths = _cells(book, sheet, "duration")[0].to_series(index)
+                found[index] = lengths.dt.total_milliseconds() / (1000 * DAY)
+    return found
 
 
 def _as_shown(cells: pl.Series, trim_dates: bool) -> pl.Series:

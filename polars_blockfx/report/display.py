@@ -115,13 +115,13 @@ def _gaps(table: pl.DataFrame) -> list[str]:
     return [f"{listed(terms)}: {reason}" for reason, terms in reasons.iter_rows() if reason]
 
 
-def _tested(options: Options) -> list[tuple[str, str]]:
+def _tested(options: Options, noun: str) -> list[tuple[str, str]]:
     """Any test but the usual two-sided one of no effect."""
     null = "no effect" if options.null is None else f"{options.null:g}"
     sides = {"two-sided": "differs from", "greater": "is greater than", "less": "is less than"}[options.alternative]
     parts = [f"whether the effect {sides} {null}"] * (options.null is not None or options.alternative != "two-sided")
     if options.sequential is not None:
-        parts.append(f"valid at every look on the way to {options.sequential:,} units, and beyond")
+        parts.append(f"valid at every look on the way to {options.sequential:,} {noun}, and beyond")
     return [("Test", "; ".join(parts))] if parts else []
 
 
@@ -165,7 +165,7 @@ def effect_sheets(table: pl.DataFrame, given: Mapping[str, Any] | None) -> list[
             _units(part),
             *([] if comparing else [("Method", part["method"][0])]),
             *_compared(part),
-            *_tested(options),
+            *_tested(options, "clusters" if "n_clusters" in part else "units"),
         ]
         scale = scale_of(part)
         headers = [

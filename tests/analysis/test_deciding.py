@@ -151,7 +151,7 @@ def test_heterogeneity_refuses_a_group_that_lacks_a_level(factors):
         g=pl.int_range(360) % 3, dose=pl.int_range(360) // 3 % 3, b=pl.int_range(360) // 9 % 2
     )
     table = bfx.effects(frame.filter((pl.col("g") < 2) | (pl.col("dose") < 2)), "y", factors=factors, by="g")
-    with pytest.raises(bfx.BlockfxError, match="of g=0 and g=2, only one has the term"):
+    with pytest.raises(bfx.BlockfxError, match=r"of g=0 and g=2, only one can estimate 'dose\[2\]'"):
         bfx.heterogeneity(table)
     assert set(bfx.heterogeneity(table.filter(pl.col("g") < 2))["groups"]) == {2}
 
@@ -161,3 +161,11 @@ def test_heterogeneity_names_a_group_that_it_leaves_out():
     frame = pl.DataFrame({"g": row % 3, "a": row // 3 % 2, "y": (row % 7 < 3) & (row % 3 < 2)})
     with pytest.warns(bfx.BlockfxWarning, match="leaves out the group with g=2"):
         assert bfx.heterogeneity(bfx.effects(frame, "y", factors="a", by="g"))["groups"].item() == 2
+
+
+def test_heterogeneity_refuses_a_group_that_least_squares_fits_without_an_arm():
+    row = pl.int_range(160, eager=True)
+    frame = pl.DataFrame({"g": row % 2, "a": row // 2 % 2, "b": row // 4 % 2, "y": row % 7})
+    frame = frame.filter(pl.col("g") + pl.col("a") + pl.col("b") < 3)
+    with pytest.raises(bfx.BlockfxError, match="only one can estimate 'a:b'"):
+        bfx.heterogeneity(bfx.effects(frame, "y", factors=["a", "b"], by="g", method="ols"))

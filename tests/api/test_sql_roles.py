@@ -56,7 +56,7 @@ def test_roles_and_options_combine_as_in_the_library(columns):
 
 @pytest.mark.parametrize(("frame", "columns", "message"), BAD, ids=range(len(BAD)))
 def test_bad_input_is_refused_in_the_librarys_words(frame, columns, message):
-    with pytest.raises(duckdb.Error, match=message):
+    with pytest.raises(duckdb.Error, match=message.replace('method="ols"', "method := 'ols'")):
         effects_in_sql(registered(frame), **columns)
 
 
@@ -256,3 +256,24 @@ def test_null_is_quoted_and_takes_a_decimal():
     query = """SELECT statistic FROM blockfx_effects('t', 'y', 'a', "null" := -0.1)"""
     estimate, error = bfx.effects(FRAME, "y", factors="a")["estimate", "std_error"].row(0)
     assert registered(FRAME).sql(query).fetchall() == [(pytest.approx((estimate + 0.1) / error),)]
+
+
+def test_advice_is_given_in_sql(blockfx):
+    TIMED.with_columns(CNSR=~pl.col("died"), two=pl.col("died") + 1).write_csv("t.csv")
+    call = "FROM blockfx_effects('t.csv', 'days', ['a'], event := {})"
+    assert "such as horizon := 730." in blockfx("sql", call.format("'died'"), code=1).stderr
+    assert blockfx("sql", call.format("'two', horizon := 3"), code=1).stderr.endswith("the value that means yes.\n")
+    assert "named like a flag of censoring" in blockfx("sql", call.format("'CNSR', horizon := 3")).stderr
+
+
+@pytest.mark.parametrize("roles", [{}, {"covariates": "flag"}, {"weights": "flag"}, {"clusters": "school"}], ids=str)
+def test_a_csv_files_true_and_false_are_numbers(tmp_path, roles):
+    frame = FRAME.select("a", "school", y=ROW % 3 == 0, flag=ROW % 5 > 0)
+    frame.write_csv(path := tmp_path / "t.csv")
+    connection, columns = connect(), {"outcome": "y", "factors": "a"} | roles
+    bfx.register(connection)
+    more = "".join(f", {role} := '{name}'" for role, name in roles.items())
+    expected = bfx.effects(frame, **columns)
+    assert_same(bfx.effects(connection.read_csv(str(path)), **columns), expected)
+    found = connection.sql(f"SELECT estimate, std_error FROM blockfx_effects('{path}', 'y', ['a']{more})").fetchall()
+    assert found[0] == pytest.approx(expected["estimate", "std_error"].row(0))

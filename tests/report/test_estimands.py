@@ -96,3 +96,17 @@ def test_hazard_ratios_of_several_outcomes_can_be_one_family():
     for which, p in enumerate(bfx.hazard_ratios(rows, outcomes, factors="a")["p_value"]):
         assert 1e-4 < p < 0.5
         assert_shows(page.table("Hazard ratios", which)["a"]["adj. p"], 2 * p)
+
+
+def test_a_level_of_success_for_another_outcome_leaves_the_hazard_ratios(tmp_path):
+    KNOWN.write_csv(tmp_path / "t.csv")
+    page = report(bfx.File(tmp_path / "t.csv", success={"took": 0}), [RISK, "took"], factors="b")
+    expected = bfx.hazard_ratios(KNOWN, bfx.Survival("days", "cured", horizon=HORIZON), factors="b")
+    assert_shows(page.table("Hazard ratios")["b"]["hazard ratio"], expected["estimate"][0])
+
+
+def test_the_advice_on_blank_uptake_leaves_blank_outcomes_alone(blockfx):
+    ROWS.with_columns(pl.when(pl.col("a") == 1).then("took")).write_csv("t.csv")
+    command = "complier-effects t.csv --outcome cured --factors a --uptake took"
+    assert "pass --blank took=no." in blockfx(command, code=1).stderr
+    assert "with no 'cured'" in blockfx(f"{command} --blank took=no").stderr

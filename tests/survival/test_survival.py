@@ -184,7 +184,7 @@ def test_thin_curves_are_warned_of():
 def test_the_command_recodes_the_event_alone(blockfx):
     DATA.with_columns(died=pl.col("died") + 1).write_csv("trial.csv")
     line = "effects trial.csv --outcome days --event died --horizon 15 --measure risk --factors a,b --blocks site"
-    assert "--success VALUE" in blockfx(line, code=1).stderr
+    assert "--success died=VALUE" in blockfx(line, code=1).stderr
     blockfx(line, "--success", 2, "-o", "out.parquet")
     named = bfx.effects(DATA, RISK, **DESIGN).with_columns(outcome=pl.lit("risk of died=2 by days=15"))
     assert_same(pl.read_parquet("out.parquet"), named)

@@ -113,6 +113,8 @@ class DuckDBEngine(SqlEngine[DuckDBPyRelation]):
             column = f"c{place[name]}"
             if kinds[name] == "seconds":
                 return f"CASE WHEN {column} IS NOT NULL THEN coalesce(epoch({column}), CAST('inf' AS DOUBLE)) END"
+            if types[name] == "BOOLEAN":  # DuckDB 2 may hand a cast to its CSV reader, to which true is no number.
+                column = f"CASE {column} WHEN true THEN 1 WHEN false THEN 0 END"
             return _text(column) if kinds[name] == "text" else f"CAST({column} AS DOUBLE)"
 
         columns = [f"{_key(f'c{place[name]}', types[name])} AS {column}" for column, name in inputs.labels.items()]

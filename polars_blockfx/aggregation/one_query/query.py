@@ -85,7 +85,7 @@ def _parts(table: str, spec: Spec, inputs: Inputs) -> str:
     keys |= {key: read("key", name) for key, name in inputs.labels.items() if key not in keys}
     values = {column: read("number", name) for column, name in (inputs.outcomes | inputs.covariates).items()}
     counts = {
-        column: f"TRY_CAST({_column(name)} AS DOUBLE)"
+        column: f"_blockfx_double({_column(name)})"
         for column, names in ((WEIGHT, spec.weights), (FREQUENCY, spec.frequency))
         for name in names
         if column in inputs.measures

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.keys import widened
 from polars_blockfx.aggregation.pooling import pool
 from polars_blockfx.aggregation.spec import ROLE_NAMES
 from polars_blockfx.aggregation.table import OUTCOME, CellTable, Feature, Split, gaps, in_order, stacked, with_features
 from polars_blockfx.base import limits
 from polars_blockfx.base.errors import BlockfxError, listed
-from polars_blockfx.base.labels import declared_place, label
+from polars_blockfx.base.labels import declared_place, label, widened
 from polars_blockfx.base.numbering import numbered_values
 
 ONE_TYPE = 'one type for it: cast it, or read files with File(..., text=["COLUMN"])'
@@ -36,6 +35,9 @@ def merge(left: CellTable, right: CellTable) -> CellTable:
     one, other = ((each.spec.average, each.spec.derived, each.origin is None) for each in (left, right))
     if one != other:
         raise _incompatible("they average different things", "the same outcomes and `average`")
+    for name in spec.coded.keys() & right.spec.coded.keys():
+        if (first := spec.coded[name]).casefold() != (second := right.spec.coded[name]).casefold():
+            raise _incompatible(f"{name!r} counts as 1 at {first!r} in one and at {second!r} in the other", "one level")
     split = _joint_split(left, right)
     features = _joint_features(left, right)
     keys = [pl.concat([left.keys[OUTCOME], right.keys[OUTCOME]])]
@@ -45,6 +47,7 @@ def merge(left: CellTable, right: CellTable) -> CellTable:
     ]
     both = replace(
         stacked(parts),
+        spec=replace(spec, coded={**right.spec.coded, **spec.coded}),
         keys=pl.DataFrame(keys),
         declared=_joint_orders(left.declared, right.declared),
         listed={**right.listed, **left.listed},

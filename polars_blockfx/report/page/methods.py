@@ -138,7 +138,8 @@ def _inference(content: Content) -> Iterator[str]:
     if (options.p_adjust or options.simultaneous) and shown:
         yield f"The {in_words(shown)} are adjusted in the same way, apart from the effects."
     if content.subgroups is not None:
-        yield f"Subgroups by {in_words(spec.by)} were analysed separately, and compared by Welch's test."
+        compared = ", and compared by Welch's test" * (content.subgroups.tests is not None)
+        yield f"Subgroups by {in_words(spec.by)} were analysed separately{compared}."
         if options.p_adjust:
             family = "all together" if options.p_adjust_over == "table" else "group by group"
             yield f"Their p-values are adjusted {family}."

@@ -28,7 +28,7 @@ def section(content: Content) -> Iterator[Block]:
     first = content.outcomes[0]
     facts = design_facts(first.layout, first.result)
     yield Heading("Design")
-    yield Facts(content.source + facts)
+    yield Facts(content.source + [fact for fact in facts if fact[0] not in dict(content.source)])
     for each in content.outcomes[1:]:
         if own := [fact for fact in design_facts(each.layout, each.result) if fact not in facts]:
             yield Text(f"For {each.name}:", "lead-in")
