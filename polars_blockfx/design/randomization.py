@@ -118,9 +118,9 @@ class Experiment:
             self.rule = Rule(rerandomize.fraction, covariates, block, whole, len(arms))
             if not self.rule.accepts(whole[None])[0]:
                 raise BlockfxError(
-                    f"The observed assignment does not meet the rule rerandomize={rerandomize.fraction:g}, so it was "
-                    "not drawn under it. Give the fraction, the blocks and the rows used for the assignment, and its "
-                    "covariates as balance_on."
+                    f"The observed assignment does not meet the rule rerandomize={rerandomize.fraction:g}, so that "
+                    "is not the rule that it was drawn under. Give the assignment's fraction, blocks and rows, all its "
+                    "factors, and its covariates as balance_on."
                 )
 
     def with_others(self, arm: IntArray) -> IntArray:

@@ -360,3 +360,11 @@ def test_a_joint_test_across_two_error_strata_keeps_its_size():
     assert 0.035 < (draws > stats.f.isf(0.05, 3, joint["df_den"].item())).mean() < 0.052
     mixed = fit.wald([{"a": 1, "b": 2}, {"a": 1, "a:b": -1}, {"b": 1}])
     assert mixed["df_den"].item() == pytest.approx(joint["df_den"].item())
+
+
+def test_a_robust_joint_test_does_not_depend_on_the_order_of_levels():
+    arm = np.repeat(list("ABC"), [3, 20, 20])
+    frame = pl.DataFrame({"arm": arm, "y": np.random.default_rng(0).normal(size=43) + (arm == "B")})
+    orders = ({"arm": list(order)} for order in ("ABC", "BAC", "CBA"))
+    first, *others = (bfx.fit(frame, "y", factors="arm", method="ols", levels=each).anova().row(0) for each in orders)
+    assert others == [pytest.approx(first)] * 2

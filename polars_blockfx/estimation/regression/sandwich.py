@@ -60,7 +60,8 @@ class Sandwich:
         return np.asarray(np.vecdot(unknown, unknown) <= 1e-10 * np.vecdot(weights, weights))
 
     def joint_df(self, weights: FloatArray) -> tuple[float, float]:
-        return float(1 / np.mean(1 / self.df(weights))), np.inf
+        """In the one basis that would also be uncorrelated with equal errors, so the order of levels plays no part."""
+        return float(1 / np.mean(1 / self.df(np.linalg.eigh(weights @ weights.T)[1].T @ weights))), np.inf
 
     def _df(self, along: FloatArray, exact: bool) -> FloatArray:
         """The variance is a quadratic form in the errors, P, which has (trace P)^2 / trace P^2 degrees of freedom."""
