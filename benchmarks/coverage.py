@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 import polars_blockfx as bfx
-from benchmarks import clusters, gauntlet, least_squares, planning, survival
+from benchmarks import clusters, gauntlet, least_squares, planning, skewed, survival
 from benchmarks.publish import Page, markdown
 
 DRAWS = 5000
@@ -45,6 +45,7 @@ def coverage(design: str, draws: int, seed: int = 0, small_sample: bool = True) 
 
 def run(page: Page) -> None:
     gauntlet.run(page)
+    skewed.run(page)
     clusters.run(page)
     least_squares.run(page)
     survival.run(page)

@@ -6,12 +6,11 @@ import numpy as np
 
 from benchmarks.populations import Case, case
 from benchmarks.publish import Page, markdown
-from polars_blockfx.design.replicates import for_each_draw
 from polars_blockfx.design.stream import Stream, shuffle_within
 from polars_blockfx.design.units import cells_of, draws_at_once
+from polars_blockfx.estimation.findings import find
 from polars_blockfx.estimation.means import Settings
 from polars_blockfx.estimation.methods import IN_PAPER
-from polars_blockfx.estimation.whitening import whiten
 from polars_blockfx.inference.contrasts import effect_margins, over_arms, term_levels
 from polars_blockfx.inference.intervals import combine
 
@@ -40,10 +39,12 @@ def behaviour(population: Case, methods, draws: int, seed: int) -> dict[str, Beh
     weights = over_arms(effect_margins([np.full(2, 0.5)] * len(shape), term_levels(shape, None)))
     truth = weights @ population.outcomes.mean(axis=1)
 
-    def measure(means):
-        each = combine(means, weights)
+    def measure(estimate):
+        each, means = combine(estimate.means, weights), estimate.means
         low, high = each.interval(0.95)
-        warned = np.broadcast_to((means.starved.any(axis=1) | means.lumpy)[:, None], low.shape)
+        warned = np.broadcast_to(
+            ((means.starved | estimate.overreaching).any(axis=1) | means.lumpy)[:, None], low.shape
+        )
         return np.stack([each.estimate - truth, (low - 1e-12 <= truth) & (truth <= high + 1e-12), warned], axis=1)
 
     stream, found = Stream(seed), {method: [] for method in methods}
@@ -51,10 +52,10 @@ def behaviour(population: Case, methods, draws: int, seed: int) -> dict[str, Beh
     for start in range(0, draws, at_once):
         arm = shuffle_within(block, labels, stream.uniform(min(at_once, draws - start), block.size))
         cells = cells_of(block, arm, arms, population.outcomes[arm, np.arange(block.size)], population.covariates)
-        basis = whiten(cells)
         for method in list(found):
-            found[method].append(values := for_each_draw(cells, basis, method, Settings(), measure))
-            if values is None or np.isnan(values[:, 0]).any():
+            estimates = find(cells, [], [method], Settings()).estimates
+            found[method] += map(measure, estimates)
+            if sum(each.members.sum() for each in estimates) < len(arm):
                 del found[method]
     summary = {}
     for method, parts in found.items():

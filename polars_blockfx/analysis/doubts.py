@@ -37,6 +37,13 @@ def note_doubts(ledger: Ledger, batch: Batch, findings: Findings, estimate: Esti
             f"test."
         )
         ledger.note(analyses[member], text, f"starved {method}")
+    for member in np.flatnonzero(estimate.overreaching.any(axis=1)):
+        text = (
+            f"The arm with {arms(int(estimate.overreaching[member].argmax()))} lacks a covariate's extreme values, and "
+            f"{method} carries its slopes out to them, so intervals may miss. Take logarithms of skewed covariates, or "
+            'use method="cond".'
+        )
+        ledger.note(analyses[member], text, f"overreaching {method}")
     for member in np.flatnonzero(means.lumpy):
         text = (
             "A handful of events or extreme values make most of the outcome's variation, so intervals may be too "

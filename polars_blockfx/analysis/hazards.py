@@ -142,8 +142,8 @@ class _Comparisons:
         if events[fewer] < FEW_EVENTS:
             text = f"Comparing {compared} rests on {counted(int(events[fewer]), 'event')} with {sides[fewer]}"
             ledger.note(analysis, f"{text}, so its interval and its test are rough.", "few events")
-        slopes = Slopes(exits) if len(exits.mean) else None
-        found = hazard_ratio(likelihood, slopes, self._options.null or 0.0, self._options.small_sample)
+        slopes = Slopes(exits, self._options.small_sample) if len(exits.mean) else None
+        found = hazard_ratio(likelihood, slopes, self._options.null or 0.0)
         if slopes is not None and slopes.dof:
             means, rows = exits.mean @ exits.count / exits.count.sum(), exits.count.sum(keepdims=True).astype(np.int64)
             basis = (np.array([each]) for each in (means, slopes.scatter, slopes.varies, slopes.rank, slopes.dof))

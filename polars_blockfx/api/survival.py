@@ -64,7 +64,8 @@ def hazard_ratios(data: Data, outcome: Survival | Iterable[Survival], **given: U
 
     Args:
         outcome: A `Survival`, which needs no horizon. With one, later events are not counted.
-        small_sample: Allow for the error of the covariates' slopes.
+        small_sample: Pool the arms' covariates for their slopes, and allow for those slopes' error. False gives
+            Ye, Shao and Yi's own formula.
     """
     options, request = Options.of(given), Request.of(outcome, **given)
     request.require_outcome_and_factors()

@@ -11,6 +11,7 @@ from polars_blockfx.estimation.arm_means import ArmMeans
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.choice import auto_reasons, chosen_by, slope_index
 from polars_blockfx.estimation.covariates import Covariate, Use, uses
+from polars_blockfx.estimation.extrapolation import far_arms, shifted
 from polars_blockfx.estimation.means import Settings
 from polars_blockfx.estimation.methods import METHODS, estimate, supported
 from polars_blockfx.estimation.tails import unchecked
@@ -24,6 +25,7 @@ class Estimate:
     method: str
     members: BoolArray
     means: ArmMeans
+    overreaching: BoolArray  # (members, Q), the arms whose own slopes were carried too far
 
 
 @dataclass(frozen=True)
@@ -53,11 +55,12 @@ def find(cells: Cells, covariates: Sequence[Covariate], methods: Sequence[str], 
     able = {name: supported(cells, basis, name) for name in METHODS}
     reasons = auto_reasons(cells, basis) if "auto" in methods else None
     wanted = {name: able[name] for name in methods} if reasons is None else chosen_by(reasons)
-    estimates = [
-        Estimate(name, members, means)
+    found = [
+        (name, members, means)
         for name, chosen in wanted.items()
         for members, means in estimate(cells, basis, name, settings, chosen & ~extreme)
     ]
+    estimates = _with_reach(cells, basis, settings, found)
     return Findings(
         basis,
         *uses(covariates, cells.covariate_means, basis.scatter, basis.varies, basis.rank, basis.dof),
@@ -69,3 +72,21 @@ def find(cells: Cells, covariates: Sequence[Covariate], methods: Sequence[str], 
         reasons,
         estimates,
     )
+
+
+def _with_reach(
+    cells: Cells, basis: Basis, settings: Settings, found: Sequence[tuple[str, BoolArray, ArmMeans]]
+) -> list[Estimate]:
+    """Where an arm reaches far for its slopes, each method that gives it its own is set beside `cond`."""
+    far, shared = np.zeros(cells.arm_dof.shape, dtype=bool), np.zeros(cells.arm_dof.shape)
+    own_slopes = {name for name, _, _ in found} - {"unadj", "cond"}
+    if own_slopes and settings.small_sample and basis.rank.any():
+        far = far_arms(cells, basis)
+        far[~np.any([members for name, members, _ in found if name in own_slopes], axis=0)] = False
+        for members, means in estimate(cells, basis, "cond", settings, np.asarray(far.any(axis=1))):
+            shared[members] = means.offsets
+    estimates = []
+    for name, members, means in found:
+        arms = far[members] & (name in own_slopes)
+        estimates.append(Estimate(name, members, means, arms & shifted(means, shared[members]) if arms.any() else arms))
+    return estimates

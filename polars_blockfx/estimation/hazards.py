@@ -83,7 +83,8 @@ class Slopes:
     A stratum counts by n e (1 - e), the variance of its imbalance, so strata may have different shares e.
     """
 
-    def __init__(self, exits: Exits) -> None:
+    def __init__(self, exits: Exits, small_sample: bool) -> None:
+        self._small_sample = small_sample
         self._exits, self._cell = exits, 2 * exits.stratum + exits.treated
         size = np.bincount(self._cell, exits.count).reshape(-1, 2)
         self._arm_dof = (size - 1).sum(axis=0)
@@ -105,7 +106,7 @@ class Slopes:
     def usable(self) -> bool:
         return bool(self.rank and self._arm_dof.min() >= UNITS_PER_PARAMETER * (self.rank + 1))
 
-    def adjustment(self, residuals: FloatArray, small_sample: bool) -> tuple[float, float]:
+    def adjustment(self, residuals: FloatArray) -> tuple[float, float]:
         """A, the part of the score that the covariates' imbalance explains, and B, the variance that it removes."""
         count = self._exits.count
         centred = centre_within(self._cell, residuals[None], count)[0]
@@ -113,19 +114,22 @@ class Slopes:
         for weight, (inverse, spread), dof in zip(self._weight, self._arms, self._arm_dof, strict=True):
             cross = self._within @ (weight * count * centred)
             slope += inverse @ cross
-            left = (weight * count) @ centred**2 - cross @ inverse @ cross
+            left = max((weight * count) @ centred**2 - cross @ inverse @ cross, 0)
             noise += spread * left / (weight @ count) * count[weight > 0].sum() / (dof - self.rank)
         # Error in the slopes both overstates B and adds to the variance.
-        removed = slope @ self._imbalance_covariance @ slope - 2 * noise * small_sample
+        removed = slope @ self._imbalance_covariance @ slope - 2 * noise * self._small_sample
         return float(self._imbalance @ slope), float(removed)
 
     @cached_property
     def _arms(self) -> list[tuple[FloatArray, float]]:
         """The inverse of each arm's scatter, and what its slopes' error adds to B for a residual variance of one."""
-        found = []
-        for weight in self._weight:
-            white = self._whitener.T @ self._scatter(self._within, weight) @ self._whitener
-            half = self._whitener @ inverse_root(white, COLLINEAR)[0]
+        found, scatters = [], np.array([self._scatter(self._within, weight) for weight in self._weight])
+        if self._small_sample:
+            # Randomization makes them alike. An arm that lacks the other's extreme values would have so steep a slope
+            # that B came near the whole variance.
+            scatters[:] = scatters.mean(axis=0)
+        for weight, scatter in zip(self._weight, scatters, strict=True):
+            half = self._whitener @ inverse_root(self._whitener.T @ scatter @ self._whitener, COLLINEAR)[0]
             inverse = half @ half.T
             error = inverse @ self._scatter(self._within, weight**2) @ inverse
             found.append((inverse, float((error * self._imbalance_covariance).sum())))
@@ -145,7 +149,7 @@ class HazardRatio:
     adjusted: bool
 
 
-def hazard_ratio(likelihood: PartialLikelihood, slopes: Slopes | None, null: float, small_sample: bool) -> HazardRatio:
+def hazard_ratio(likelihood: PartialLikelihood, slopes: Slopes | None, null: float) -> HazardRatio:
     """Unadjusted where the slopes cannot be used, or would leave no variance. `null` is a log ratio."""
     plain = likelihood.solve(0.0)
 
@@ -158,7 +162,7 @@ def hazard_ratio(likelihood: PartialLikelihood, slopes: Slopes | None, null: flo
         return HazardRatio(estimate, float(ratio(spread, information, np.nan)), float(statistic), adjusted)
 
     if slopes is not None and slopes.usable and not np.isnan(plain):
-        at_fit, at_null = (slopes.adjustment(likelihood.residuals(each), small_sample) for each in (plain, null))
+        at_fit, at_null = (slopes.adjustment(likelihood.residuals(each)) for each in (plain, null))
         if not np.isnan((found := fitted(at_fit, at_null, True)).std_error + found.log_rank):
             return found
     return fitted((0.0, 0.0), (0.0, 0.0), False)

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import polars_blockfx as bfx
+from benchmarks import skewed
 from tests.support import assert_same, experiment, real_data
 
 
@@ -165,3 +166,20 @@ def test_the_units_needed_are_the_fewest_that_give_the_power():
     needed = pilot.power(2.3, power=0.8, terms="a")["n"][0]
     assert needed > 8
     assert pilot.power(2.3, n=needed - 1)["power"][0] < 0.8 <= pilot.power(2.3, n=needed)["power"][0]
+
+
+def test_a_very_skewed_covariate_covers_or_warns():
+    covers, warns, either = skewed.means(200, 2, 2.0, draws=2000)
+    assert covers < 0.92 and either > 0.94 and warns < 0.25
+    assert skewed.means(200, 2, 0.01, draws=2000)[1] == 0
+
+
+def test_an_arm_that_lacks_a_covariates_extreme_values_is_named(recwarn):
+    z, noise = np.random.default_rng(0).normal(size=(2, 200))
+    frame = pl.DataFrame({"a": np.arange(200) % 2, "x": np.exp(z), "y": z + noise})
+    frame[1, "x"] = 500.0
+    bfx.effects(frame, "y", factors="a", covariates="x", method="cond")
+    bfx.effects(frame, "y", factors="a", covariates=pl.col("x").log())
+    assert not recwarn
+    with pytest.warns(bfx.BlockfxWarning, match="arm with a=0 lacks a covariate's extreme values, and inter"):
+        bfx.effects(frame, "y", factors="a", covariates="x")

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import polars_blockfx as bfx
+from benchmarks import skewed
 from tests.reference_survival import censored
 from tests.support import assert_same, connect, expected_design, real_data
 
@@ -138,3 +139,7 @@ def test_the_command_says_what_the_event_is(blockfx):
         "hazard-ratios trial.csv --outcome days --event died --success 2 --factors a,b --blocks site"
     ).stdout
     assert "died is 2" in shown and f"{bfx.hazard_ratios(DATA, TIME, **DESIGN)['estimate'][0]:.4f}" in shown
+
+
+def test_a_very_skewed_covariate_does_not_shorten_the_interval():
+    assert skewed.hazards(200, 2, 2.0, draws=600) > 0.925 > skewed.hazards(200, 2, 2.0, draws=600, small_sample=False)
