@@ -47,11 +47,9 @@ CREATE OR REPLACE TEMP MACRO _blockfx_finite(x, column_name) AS CASE
         || ' has an infinite value. Correct it, or make it NULL.')
 END;
 
--- DuckDB 2 may hand a cast to its CSV reader, which cannot read the word true as a number.
-CREATE OR REPLACE TEMP MACRO _blockfx_double(x) AS CASE
-    WHEN typeof(x) = 'BOOLEAN' THEN CASE TRY_CAST(x AS BOOLEAN) WHEN true THEN 1::DOUBLE WHEN false THEN 0::DOUBLE END
-    ELSE TRY_CAST(x AS DOUBLE)
-END;
+-- DuckDB 2 would hand a bare cast to its CSV reader, which then ignores the column's type: 1.6 is no longer the
+-- INTEGER 2, and true is no number.
+CREATE OR REPLACE TEMP MACRO _blockfx_double(x) AS TRY_CAST(CASE WHEN x IS NOT NULL THEN x END AS DOUBLE);
 
 -- A double (times in seconds), and NULL for NULL, NaN and text.
 CREATE OR REPLACE TEMP MACRO _blockfx_number(x, column_name) AS CASE

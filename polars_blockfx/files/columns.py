@@ -1,5 +1,6 @@
 """Giving a column of text its type, from all of its rows and from what it is wanted for."""
 
+import re
 from dataclasses import dataclass, replace
 
 import polars as pl
@@ -37,6 +38,7 @@ class TextColumn:
     def text(self) -> pl.Expr:
         """Trimmed, and null where missing."""
         missing = ["", *(word for word in (*MISSING, *self.file.missing_words) if word not in self.file.keep)]
+        missing += [f"{word} 00:00:00" for word in missing if re.fullmatch(r"\d{4}-\d\d-\d\d", word)]  # A workbook's.
         return pl.when(~self.trimmed.is_in(missing)).then(self.trimmed)
 
     def typed(self, role: Role, as_text: bool) -> pl.Expr:

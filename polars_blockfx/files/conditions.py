@@ -1,6 +1,5 @@
 """What `where` does that the user may not have meant. In SQL, for both engines."""
 
-import re
 from collections.abc import Iterable, Sequence
 
 from polars_blockfx.base.errors import BlockfxError, counted, listed, warn
@@ -8,14 +7,17 @@ from polars_blockfx.base.labels import literal, quoted
 from polars_blockfx.files.file import Ask, File, Role, find_column, option
 
 
-def check_condition(file: File, ask: Ask, columns: Iterable[str]) -> None:
-    """Warn if it leaves out no row, or leaves some out only because one of its `columns` is blank."""
+def check_condition(file: File, ask: Ask, columns: Iterable[str], met: str) -> None:
+    """Warn if it leaves out no row, or leaves some out only because one of its `columns` is blank.
+
+    `met` is the SQL for whether a row meets it.
+    """
 
     def rows(condition: str) -> str:
         return f"count(CASE WHEN {condition} THEN 1 END)"
 
-    undecided = f"({file.where}) IS NULL"
-    failed, unknown = ask([rows(f"NOT ({file.where})"), rows(undecided)])
+    undecided = f"({met}) IS NULL"
+    failed, unknown = ask([rows(f"NOT ({met})"), rows(undecided)])
     if not failed and not unknown:
         warn(f"Every row meets the condition {file.where!r}. If some should not, check how their values are written.")
     if not unknown:
@@ -50,9 +52,3 @@ def unusable(file: File, cause: str) -> BlockfxError:
         f"Cannot use the condition {file.where!r}: {cause.rstrip('.')}. Write it in SQL, with text in single quotes, "
         f"such as: age >= 18 AND site = 'east'. To compare digits as text, pass {option('text', ['COLUMN'])}."
     )
-
-
-def compares_with_words(file: File, name: str) -> bool:
-    """Whether the condition sets this column beside text. If not, an outcome's yes and no are true and false in it."""
-    column, link = rf"(?<!\w){re.escape(name)}(?!\w)", r"(?:[^\w']|not|in|i?like|is|distinct|from)*"
-    return bool(re.search(rf"{column}{link}'(?!true'|false')|'\s*[=<>!]+\W*{column}", file.where or "", re.IGNORECASE))

@@ -60,7 +60,7 @@ def _selected(
     if file.where:
         named = [name for name in names if re.search(rf"(?<![\w']){re.escape(name)}(?![\w'])", file.where, re.I)]
         try:
-            check_condition(file, partial(_ask, relation), named)
+            check_condition(file, partial(_ask, relation), named, file.where)
             relation = relation.filter(file.where)
         except (duckdb.BinderException, duckdb.ParserException) as error:
             raise unusable(file, first_line(error)) from error

@@ -1,12 +1,13 @@
 """Codes for a missing value: those that the user names, and those that look like one. In SQL, for both engines."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 
 import polars as pl
 
 from polars_blockfx.base.errors import warn
 from polars_blockfx.base.labels import label, literal
-from polars_blockfx.files.file import Ask, File, missing_in, option
+from polars_blockfx.files.file import Ask, File, fold, missing_in, option
 
 SIZES = (9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 999.9, 7777, 8888, 9998, 9999, 99_999, 999_999, 9_999_999)
 USUAL_CODES = [sign * size for size in SIZES for sign in (1, -1)]
@@ -39,3 +40,11 @@ def warn_of_codes(file: File, ask: Ask, columns: Mapping[str, str]) -> None:
                     f"from {low:g} to {high:g}. It was read as a number. If it means missing, pass "
                     f"{missing_in(name, [label(code)])}; if not, {option('keep', [label(code)])}."
                 )
+
+
+def warn_of_unused_codes(file: File, used: Collection[str]) -> None:
+    """For one column, that is not among those `used`."""
+    known = {fold(name) for name in (*used, file.arm_column or "")}
+    for found in filter(None, (re.fullmatch(r"([^=]*[^=<>!])=.+", word) for word in file.missing_words)):
+        if used and fold(found[1]) not in known and fold(found[1]) not in fold(file.where or ""):
+            warn(f"{option('missing', [found[0]])} is for {found[1]!r}, which is no column used here. Check its name.")

@@ -14,6 +14,7 @@ from polars_blockfx.files import formats
 from polars_blockfx.files.decoding import CHUNK, as_utf8
 from polars_blockfx.files.dialect import sniff
 from polars_blockfx.files.file import ROW, File, Role, Table
+from polars_blockfx.files.missing import warn_of_unused_codes
 from polars_blockfx.files.selection import check_numbers, roles_to_read, select
 
 
@@ -23,6 +24,7 @@ def opened(file: File, wanted: Mapping[str, Role], tally: Callable[[int], None] 
 
     `tally` is called first, with the number of rows that the file has before `where`.
     """
+    warn_of_unused_codes(file, wanted)
     with scratch_for(file) as scratch:
         paths = formats.locate(file, scratch)
         if formats.format_of(paths[0]) == "duckdb":

@@ -1,33 +1,30 @@
 """From a file's table to the wanted columns: typed, filtered, and under the names that were asked for."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import polars as pl
 
-from polars_blockfx.base.errors import BlockfxError, first_line
+from polars_blockfx.base.errors import BlockfxError, gathering
 from polars_blockfx.files.arms import derived_labels
 from polars_blockfx.files.columns import MISSING, TextColumn
-from polars_blockfx.files.conditions import check_condition, compares_with_words, place_of, unusable
+from polars_blockfx.files.conditions import place_of
 from polars_blockfx.files.file import COUNT, GLANCE, ROW, File, Role, Table, fold
+from polars_blockfx.files.filtering import WORDS, as_written, ask, columns_in, filtered
 from polars_blockfx.files.labelled import labelled, with_labels
 from polars_blockfx.files.missing import is_missing, warn_of_codes
 from polars_blockfx.files.outcomes import outcomes_of
 
 TEXT = pl.String | pl.Categorical | pl.Enum
-# Before an outcome's name, these name further columns: where its cell is empty, and its values as they are written.
-EMPTY, WORDS = "\0", "\1"
+# Before an outcome's name, it names a column that says where the outcome's cell is empty.
+EMPTY = "\0"
 
 
 def roles_to_read(file: File, wanted: Mapping[str, Role]) -> dict[str, Role]:
     """The wanted columns that are in the file, and those that its options need."""
-    roles: dict[str, Role] = dict.fromkeys(file.text, "filter")
-    if file.where:
-        with _condition(file):
-            roles |= dict.fromkeys(pl.sql_expr(file.where).meta.root_names(), "filter")
+    roles: dict[str, Role] = dict.fromkeys([*file.text, *columns_in(file)], "filter")
     roles = {name: role for name, role in (roles | dict(wanted)).items() if name not in file.derive}
     return roles if file.arm_column is None else roles | {file.arm_column: "label"}
 
@@ -45,8 +42,9 @@ def select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
         if name in outcomes:
             outcomes[name] = with_labels(outcomes[name], table.value_labels.get(column, {}))
             empty[EMPTY + name] = _is_empty(table, column)
-            if compares_with_words(file, name):
-                words[WORDS + name] = _typed(own, table, column, name, "filter", False)
+            if name in columns_in(file):
+                with gathering(), suppress(BlockfxError):  # Its reading as an outcome says what needs saying.
+                    words[WORDS + name] = _typed(own, table, column, name, "filter", False)
         columns[name] = _typed(own, table, column, name, role, name in outcomes and bool(outcomes[name].success))
     names = [*columns, *empty, *words]
     frame = table.frame.select(it.alias(f"v{at}") for at, it in enumerate((columns | empty | words).values()))
@@ -56,7 +54,7 @@ def select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
     )
     if file.arm_column is not None:
         at = list(columns).index(file.arm_column)
-        arm = _as_written(pl.nth(at), frame.collect_schema().dtypes()[at])
+        arm = as_written(pl.nth(at), frame.collect_schema().dtypes()[at])
         seen = frame.select(arm.unique()).collect(engine="streaming").to_series()
         factors = {
             name: pl.Series(high, dtype=seen.dtype) for name, high in derived_labels(file, seen.to_list()).items()
@@ -65,34 +63,13 @@ def select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
             arm.is_in(high.implode()).cast(pl.Int64).alias(name) for name, high in factors.items()
         )
     if file.where:
-        with _condition(file):
-            frame = _filtered(file, file.where, frame)
+        frame = filtered(file, frame)
     recoded, types = {}, frame.collect_schema()
     for name, outcome in outcomes.items():
         value = pl.nth(names.index(name))
-        value = value if outcome.success is None else _as_written(value, types[name])
+        value = value if outcome.success is None else as_written(value, types[name])
         recoded[name] = outcome.recoded(frame, value, pl.nth(names.index(EMPTY + name)))
     return frame.with_columns(value.alias(name) for name, value in recoded.items()).drop(names[len(columns) :])
-
-
-def _filtered(file: File, where: str, frame: pl.LazyFrame) -> pl.LazyFrame:
-    """The condition sees the values that a person would, whatever type holds them."""
-    schema, used = frame.collect_schema(), list(dict.fromkeys(pl.sql_expr(where).meta.root_names()))
-    names = schema.names()
-    places = (names.index(WORDS + name if WORDS + name in names else name) for name in used)
-    shown = (_as_written(pl.nth(at), schema[names[at]]).alias(name) for name, at in zip(used, places, strict=True))
-    view = frame.select(*(pl.nth(at).alias(f"{EMPTY}{at}") for at in range(len(names))), *shown)
-    check_condition(file, partial(_ask, view), used)
-    return view.sql(f"SELECT * FROM self WHERE ({where})").select(pl.nth(at).alias(it) for at, it in enumerate(names))
-
-
-def _as_written(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    """In 32 bits 5.7 is less than 5.7, and in 8 bits 100 + 100 is negative."""
-    if dtype == pl.Float32:
-        return column.cast(pl.String).cast(pl.Float64)
-    if dtype.is_integer() and dtype not in (pl.Int64, pl.Int128):
-        return column.cast(pl.Int128 if dtype == pl.UInt64 else pl.Int64)
-    return column
 
 
 def check_numbers(file: File, frame: pl.LazyFrame, roles: Mapping[str, Role]) -> None:
@@ -103,12 +80,7 @@ def check_numbers(file: File, frame: pl.LazyFrame, roles: Mapping[str, Role]) ->
         if roles.get(name) in ("outcome", "covariate") and dtype.is_numeric()
     }
     frame = frame.select(pl.nth(at).cast(pl.Float64).alias(f"v{at}") for at in numbers.values())
-    warn_of_codes(file, partial(_ask, frame), {name: f"v{at}" for name, at in numbers.items()})
-
-
-def _ask(frame: pl.LazyFrame, aggregates: Sequence[str]) -> tuple[Any, ...]:
-    columns = ", ".join(f"{sql} AS a{at}" for at, sql in enumerate(aggregates))
-    return frame.sql(f"SELECT {columns} FROM self").collect(engine="streaming").row(0)
+    warn_of_codes(file, partial(ask, frame), {name: f"v{at}" for name, at in numbers.items()})
 
 
 def _is_empty(table: Table, column: str) -> pl.Expr:
@@ -156,11 +128,3 @@ def _without_missing(file: File, column: str, dtype: pl.DataType) -> pl.Expr:
     if file.missing and (dtype.is_numeric() or isinstance(dtype, TEXT | pl.Date | pl.Time)):
         return pl.when(~pl.sql_expr(is_missing(file, column, dtype)).fill_null(False)).then(kept)
     return kept
-
-
-@contextmanager
-def _condition(file: File) -> Iterator[None]:
-    try:
-        yield
-    except pl.exceptions.PolarsError as error:
-        raise unusable(file, first_line(error)) from error

@@ -7,7 +7,7 @@ from dataclasses import replace
 import polars as pl
 
 from polars_blockfx.base.errors import BlockfxError, counted, listed, warn
-from polars_blockfx.base.labels import label
+from polars_blockfx.base.labels import as_number, label
 from polars_blockfx.files import formats
 from polars_blockfx.files.columns import MISSING, TextColumn
 from polars_blockfx.files.file import ROW, File, Role, Table, Whole, find_column, fold, missing_in, option
@@ -115,12 +115,12 @@ def _labels(table: Table) -> dict[str, pl.Expr]:
 
 
 def _typed(file: File, table: Table) -> dict[str, pl.Expr]:
-    # A code such as -99 is a value of the column, and is kept.
-    file = replace(file, missing=[word for word in file.missing if not replace(file, missing=[word]).missing_codes()])
     text, typed = {fold(name) for name in file.text}, {}
     for column in table.untyped:
         name = table.names[int(column[1:])]
         if fold(name) not in text:
+            # A code such as -99 is a value of the column, and is kept.
+            words = [word for word in file.for_column(name).missing_words if as_number(word) is None]
             with suppress(BlockfxError):  # What cannot be read for certain stays text.
-                typed[column] = TextColumn(file, table, column, name).plainly_typed()
+                typed[column] = TextColumn(replace(file, missing=words), table, column, name).plainly_typed()
     return typed

@@ -277,3 +277,11 @@ def test_a_csv_files_true_and_false_are_numbers(tmp_path, roles):
     assert_same(bfx.effects(connection.read_csv(str(path)), **columns), expected)
     found = connection.sql(f"SELECT estimate, std_error FROM blockfx_effects('{path}', 'y', ['a']{more})").fetchall()
     assert found[0] == pytest.approx(expected["estimate", "std_error"].row(0))
+
+
+def test_a_csv_views_declared_type_is_kept(tmp_path):
+    FRAME.select("a", "y").drop_nulls().write_csv(path := tmp_path / "t.csv")
+    bfx.register(connection := connect())
+    connection.sql(f"CREATE VIEW v AS FROM read_csv('{path}', types = {{'y': 'INTEGER'}}); CREATE TABLE t AS FROM v")
+    view, table = (connection.sql(f"FROM blockfx_effects('{name}', 'y', ['a'])").pl() for name in "vt")
+    assert_same(view, table)

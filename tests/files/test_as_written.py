@@ -32,7 +32,11 @@ def check(file, rows, outcome="died", **more):
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet", "sav"])
 @pytest.mark.parametrize(
-    "died", ["died = 'Yes'", "\"died\" <> 'No'", "'Yes' = died", "died IN ('Yes')", "died = true", "died"]
+    "died",
+    [
+        *("died = 'Yes'", "\"died\" <> 'No'", "'Yes' = died", "died IN ('Yes')", "died::varchar = 'Yes'"),
+        *("died = true", "died = 'TRUE'", "died IS NOT FALSE", "died = 1", "died", "('died' <> 'x' AND died)"),
+    ],
 )
 def test_a_condition_sees_an_outcomes_words_or_its_truth(tmp_path, suffix, died):
     path = tmp_path / f"t.{suffix}"
@@ -104,3 +108,43 @@ def test_moments_remember_which_level_counted_as_one(tmp_path):
     assert "died is Yes" in bfx.fit(tmp_path / "m.parquet").summary()
     with pytest.raises(bfx.BlockfxError, match="counts as 1 at 'Yes' in one and at 'No'"):
         bfx.read_moments(tmp_path / "m.parquet") + no
+    with pytest.warns(bfx.BlockfxWarning, match="Only one of these moments counts 'No' as 1"):
+        assert "died is" not in (no + bfx.moments(path, "died", factors="a")).fit().summary()
+
+
+@pytest.mark.parametrize("words", [("TRUE", "FALSE"), ("True", "False")])
+def test_a_filters_true_and_false_can_be_written_as_in_the_file(tmp_path, words):
+    rows = ROWS.with_columns(flag=pl.col("post") > 60, label=pl.Series([*words, "unsure"] * 40))
+    rows.with_columns(pl.col("flag").replace_strict([True, False], words)).write_csv(path := tmp_path / "t.csv")
+    where = f"flag = '{words[0]}' OR label = '{words[1]}'"
+    check(bfx.File(path, where=where), rows.filter(pl.col("flag") | (pl.col("label") == words[1])))
+
+
+def test_an_outcomes_words_can_be_compared_with_another_columns(tmp_path):
+    WORDS.with_columns(sure=pl.Series(["Yes", "No", "Maybe"] * 40)).write_csv(path := tmp_path / "t.csv")
+    same = pl.col("died") == pl.Series([True, False, None] * 40)
+    check(bfx.File(path, where="died = sure OR pre > 60"), ROWS.filter(same | (pl.col("pre") > 60)))
+
+
+def test_a_workbooks_numbers_and_dates_stay_so_under_success_and_missing(tmp_path):
+    rows = ROWS.with_columns(grade=pl.col("pre") % 3, day=pl.date(2020, 1, pl.col("post") % 20 + 1))
+    rows.write_excel(path := tmp_path / "t.xlsx")
+    clean = rows.filter(pl.col("grade") < 2).with_columns(pl.when(pl.col("day").dt.day() != 10).then("day"))
+    check(bfx.File(path, success=1, where="grade < 2", missing=["day=2020-01-10"]), clean, "grade", covariates="day")
+
+
+def test_a_code_for_a_column_that_is_not_used_is_doubted(tmp_path):
+    ROWS.write_csv(path := tmp_path / "t.csv")
+    with pytest.warns(bfx.BlockfxWarning, match="'pree', which is no column used here"):
+        bfx.effects(bfx.File(path, missing=["pree=20"]), "pre", factors="a")
+
+
+def test_assign_reads_a_word_for_one_column_as_missing(tmp_path):
+    (path := tmp_path / "t.csv").write_text("x,z\nunk,unk\n3,p\n9,q\n4,r\n")
+    assert bfx.assign(bfx.File(path, missing=["x=unk"]), "a", seed=1)["x", "z"].row(0) == (None, "unk")
+
+
+@pytest.mark.skipif(pl.__version__.startswith("1."), reason="Polars 1 has no windows in a condition")
+def test_a_condition_may_have_a_window(tmp_path):
+    ROWS.write_csv(path := tmp_path / "t.csv")
+    check(bfx.File(path, where="pre > avg(pre) OVER ()"), ROWS.filter(pl.col("pre") > pl.col("pre").mean()))

@@ -12,8 +12,8 @@ from polars_blockfx.aggregation.pooling import pool
 from polars_blockfx.aggregation.spec import ROLE_NAMES
 from polars_blockfx.aggregation.table import OUTCOME, CellTable, Feature, Split, gaps, in_order, stacked, with_features
 from polars_blockfx.base import limits
-from polars_blockfx.base.errors import BlockfxError, listed
-from polars_blockfx.base.labels import declared_place, label, widened
+from polars_blockfx.base.errors import BlockfxError, listed, warn
+from polars_blockfx.base.labels import as_number, declared_place, label, widened
 from polars_blockfx.base.numbering import numbered_values
 
 ONE_TYPE = 'one type for it: cast it, or read files with File(..., text=["COLUMN"])'
@@ -35,9 +35,6 @@ def merge(left: CellTable, right: CellTable) -> CellTable:
     one, other = ((each.spec.average, each.spec.derived, each.origin is None) for each in (left, right))
     if one != other:
         raise _incompatible("they average different things", "the same outcomes and `average`")
-    for name in spec.coded.keys() & right.spec.coded.keys():
-        if (first := spec.coded[name]).casefold() != (second := right.spec.coded[name]).casefold():
-            raise _incompatible(f"{name!r} counts as 1 at {first!r} in one and at {second!r} in the other", "one level")
     split = _joint_split(left, right)
     features = _joint_features(left, right)
     keys = [pl.concat([left.keys[OUTCOME], right.keys[OUTCOME]])]
@@ -47,7 +44,7 @@ def merge(left: CellTable, right: CellTable) -> CellTable:
     ]
     both = replace(
         stacked(parts),
-        spec=replace(spec, coded={**right.spec.coded, **spec.coded}),
+        spec=replace(spec, coded=_joint_codes(left, right)),
         keys=pl.DataFrame(keys),
         declared=_joint_orders(left.declared, right.declared),
         listed={**right.listed, **left.listed},
@@ -57,6 +54,25 @@ def merge(left: CellTable, right: CellTable) -> CellTable:
     merged = pool(both)
     limits.check_moment_size(merged.count.size, len(merged.mean))
     return merged
+
+
+def _joint_codes(left: CellTable, right: CellTable) -> dict[str, str]:
+    """The level of each column that counts as 1. A partition that was read without naming one counted yes, or 1."""
+    ours, theirs, joint = left.spec.coded, right.spec.coded, {}
+    for name, level in {**theirs, **ours}.items():
+        if _spelling(ours.get(name, level)) != _spelling(theirs.get(name, level)):
+            difference = f"{name!r} counts as 1 at {level!r} in one and at {theirs[name]!r} in the other"
+            raise _incompatible(difference, "one level")
+        if _spelling(level) == 1 or (name in ours and name in theirs) or not (left.count.any() and right.count.any()):
+            joint[name] = level
+        else:
+            warn(f"Only one of these moments counts {level!r} as 1 in {name!r}. Check how the other was coded.")
+    return joint
+
+
+def _spelling(level: str) -> str | float:
+    number = 1.0 if level.casefold() in ("yes", "true") else as_number(level)
+    return level.casefold() if number is None else number
 
 
 def _joint_split(left: CellTable, right: CellTable) -> Split | None:
