@@ -207,6 +207,8 @@ class Spec(Roles[str]):
         return [
             f"An arm's mean is the {measure} the horizon, from its Kaplan-Meier curve. This assumes that, within each "
             "arm, censoring is unrelated to the time of the event."
+            + " That fails if blocks differ in both follow-up and risk."
+            * bool(self.blocks)
         ]
 
     def require_horizons(self) -> None:

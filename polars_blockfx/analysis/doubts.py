@@ -9,6 +9,7 @@ from polars_blockfx.estimation.bias import MAX_INDEX
 from polars_blockfx.estimation.cells import Sizes
 from polars_blockfx.estimation.findings import Estimate, Findings
 from polars_blockfx.estimation.methods import METHODS, Needs
+from polars_blockfx.estimation.tails import thin_sub_plots
 
 
 def note_doubts(ledger: Ledger, batch: Batch, findings: Findings, estimate: Estimate) -> None:
@@ -50,6 +51,15 @@ def note_doubts(ledger: Ledger, batch: Batch, findings: Findings, estimate: Esti
             "short. A randomization test is still valid."
         )
         ledger.note(analyses[member], text, "lumpy")
+    if batch.cells.sub_plots is not None and means.small_sample:
+        thin = thin_sub_plots(batch.in_arm[estimate.members])
+        for member in np.flatnonzero(thin.any(axis=1)):
+            text = (
+                f"The arm with {arms(int(thin[member].argmax()))} has few of the clusters' rows. If the outcome is "
+                "skewed or rare, that arm usually misses its tail, and intervals are too short. Also analyse the "
+                "factors within clusters with the clusters as blocks, and report the wider interval."
+            )
+            ledger.note(analyses[member], text, "thin sub-plots")
     for analysis in batch.analyses[estimate.members & findings.tail_unknown & means.small_sample]:
         text = (
             "These moments lack the outcome's cubes, so a small arm could not be checked for missing a long tail. If "

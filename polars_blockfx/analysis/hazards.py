@@ -26,6 +26,8 @@ from polars_blockfx.estimation.hazards import Exits, HazardRatio, PartialLikelih
 from polars_blockfx.estimation.methods import METHODS
 
 FEW_EVENTS = 5
+# In standard errors. A 95% interval then covers under 94%.
+MOST_BIAS = 0.3
 
 
 def hazard_schema(spec: Spec, options: Options) -> dict[str, type[pl.DataType]]:
@@ -144,6 +146,13 @@ class _Comparisons:
             ledger.note(analysis, f"{text}, so its interval and its test are rough.", "few events")
         slopes = Slopes(exits, self._options.small_sample) if len(exits.mean) else None
         found = hazard_ratio(likelihood, slopes, self._options.null or 0.0)
+        if abs(found.log_ratio) * likelihood.shrinkage > MOST_BIAS * found.std_error:
+            text = (
+                f"So many events share their times that the hazard ratio of {compared} is too near 1, by about "
+                f"{likelihood.shrinkage:.0%} of its logarithm. The test of no effect still holds. Record the times "
+                "more finely, or compare the risks with effects and a horizon."
+            )
+            ledger.note(analysis, text, "ties")
         if slopes is not None and slopes.dof:
             means, rows = exits.mean @ exits.count / exits.count.sum(), exits.count.sum(keepdims=True).astype(np.int64)
             basis = (np.array([each]) for each in (means, slopes.scatter, slopes.varies, slopes.rank, slopes.dof))

@@ -166,4 +166,4 @@ def _note_zero_errors(ledger: Ledger, batch: Batch, estimate: Estimate) -> None:
         else:
             arm = batch.design.factorial.describe(int(still[member].argmax()))
             text = f"The outcome does not vary with {arm}, so intervals that involve that arm may be too short."
-        ledger.note(analyses[member], f"{text} A randomization test is still valid.")
+        ledger.note(analyses[member], f"{text} A randomization test is still valid.", "no variation")

@@ -39,6 +39,9 @@ class PartialLikelihood:
         telling = self.events.any(axis=0) & self.at_risk.all(axis=0)
         self._odds = self.at_risk[1, telling] / self.at_risk[0, telling]
         self._deaths = self.events[:, telling].sum(axis=0)
+        tied = (self._deaths - 1) / self.at_risk[:, telling].sum(axis=0)
+        # Breslow's rule shrinks the log ratio by about half the share of those at risk who have an event at once.
+        self.shrinkage = float(ratio(self._deaths @ tied, 2 * self._deaths.sum()))
         # Each arm's events that happened while the other arm had a unit at risk.
         self.telling_events: FloatArray = self.events[:, telling].sum(axis=1)
 

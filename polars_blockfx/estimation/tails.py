@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
+from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio
 from polars_blockfx.estimation.adjustments import Adjustment
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.small_blocks import SmallBlocks, block_by_arm_residuals
 
 MAX_SKEWNESS = 0.25
 LONG_TAIL = 10
+# Within clusters, an arm with a third of another's rows still covered.
+THIN = 3.5
 # For a rare event, the squared skewness and the kurtosis are both about one over its chance.
 LUMPY_SHAPE = 5
 FEW_VALUES = 10
@@ -30,7 +32,19 @@ def _lean(cells: Cells) -> FloatArray:
     """The skewness of each arm's difference from the best measured, over the outcome's. Equal arms cancel it."""
     second = cells.variance_weight.sum(axis=2)
     third = np.vecdot(cells.variance_weight, cells.share / cells.count)
-    return np.asarray((third - _of_best(cells, third)) / (second + _of_best(cells, second)) ** 1.5)
+    return _skewed_by(second, third)
+
+
+def _skewed_by(second: FloatArray, third: FloatArray) -> FloatArray:
+    """From the arm means' second and third moments for units of moments 1, shapes (B, Q)."""
+    best = np.arange(len(second)), second.argmin(axis=1)
+    return np.asarray((third - third[best][:, None]) / (second + second[best][:, None]) ** 1.5)
+
+
+def thin_sub_plots(rows: IntArray) -> BoolArray:
+    """The arms that a long tail would expose, from their rows (B, Q). Totals by cluster cannot show the rows' tail."""
+    thin = THIN * rows < rows.max(axis=1, keepdims=True)
+    return np.asarray(thin & (LONG_TAIL * _skewed_by(1.0 / rows, (1.0 / rows) ** 2) > MAX_SKEWNESS))
 
 
 def borrow(

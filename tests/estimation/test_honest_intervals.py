@@ -183,3 +183,17 @@ def test_an_arm_that_lacks_a_covariates_extreme_values_is_named(recwarn):
     assert not recwarn
     with pytest.warns(bfx.BlockfxWarning, match="arm with a=0 lacks a covariate's extreme values, and inter"):
         bfx.effects(frame, "y", factors="a", covariates="x")
+
+
+def test_an_interval_of_no_width_is_warned_of():
+    with pytest.warns(bfx.BlockfxWarning, match="no residual variation"):
+        bfx.effects(pl.DataFrame({"a": [0, 1] * 200, "y": False}), "y", factors="a")
+
+
+def test_a_small_arm_within_clusters_is_warned_of(recwarn):
+    row = pl.int_range(2000, eager=True)
+    frame = pl.DataFrame({"clinic": row // 100, "y": np.random.default_rng(0).normal(size=2000)})
+    bfx.effects(frame.with_columns(a=row % 4 == 0), "y", factors="a", clusters="clinic")
+    assert not recwarn
+    with pytest.warns(bfx.BlockfxWarning, match="a=True has few of the clusters' rows"):
+        bfx.effects(frame.with_columns(a=row % 10 == 0), "y", factors="a", clusters="clinic")

@@ -143,3 +143,14 @@ def test_the_command_says_what_the_event_is(blockfx):
 
 def test_a_very_skewed_covariate_does_not_shorten_the_interval():
     assert skewed.hazards(200, 2, 2.0, draws=600) > 0.925 > skewed.hazards(200, 2, 2.0, draws=600, small_sample=False)
+
+
+def test_heavy_ties_that_bias_the_ratio_are_warned_of(recwarn):
+    a = np.arange(10_000) % 2
+    time = np.random.default_rng(0).exponential(3.5 / 0.7**a)
+    frame = pl.DataFrame({"a": a, "days": np.minimum(time, 6), "died": time < 6})
+    fine = bfx.hazard_ratios(frame.with_columns((30 * pl.col("days")).ceil()), TIME, factors="a")["estimate"].item()
+    assert not recwarn
+    with pytest.warns(bfx.BlockfxWarning, match="too near 1, by about 11%"):
+        coarse = bfx.hazard_ratios(frame.with_columns(pl.col("days").ceil()), TIME, factors="a")["estimate"].item()
+    assert 1 - np.log(coarse) / np.log(fine) == pytest.approx(0.11, abs=0.02)
