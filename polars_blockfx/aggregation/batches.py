@@ -156,16 +156,14 @@ class _Layout:
             )
         ]
         found += [
-            self._products(columns, order, starts, counts),
+            self._products(columns, order, counts),
             *self._by_level(columns, cell, counts.size, frequency),
         ]
         peaks = [np.maximum.reduceat(columns[name].to_numpy().take(order), starts) for name in units.peaks]
-        keys = pl.DataFrame([columns[key].gather(order[starts]) for key in self._keys])
+        keys = pl.DataFrame([columns[key] for key in self._keys])[order[starts]]
         return Part(keys, np.hstack(found), np.reshape(peaks, (len(peaks), counts.size)).T.copy())
 
-    def _products(
-        self, columns: dict[str, pl.Series], order: IntArray, starts: IntArray, counts: IntArray
-    ) -> FloatArray:
+    def _products(self, columns: dict[str, pl.Series], order: IntArray, counts: IntArray) -> FloatArray:
         """Each cell's rows are padded with zeros to whole runs of one length, so that one call multiplies them all."""
         lengths = np.unique(
             np.minimum(-(-counts.max() // np.array([1, 2, 3, 4, 6, 9, 16, 32, 64, 256])), self._longest_run)
@@ -174,17 +172,16 @@ class _Layout:
         runs = -(-counts // length)
         first, rows = np.cumsum(runs) - runs, order.size
         source = np.full(runs.sum() * length, rows)
-        source[np.arange(rows) + np.repeat(first * length - starts, counts)] = order
+        source[np.repeat(np.tile([True, False], runs.size), np.ravel([counts, runs * length - counts], "F"))] = order
 
         # Fresh memory costs more than the arithmetic. Rows a power of two apart would evict each other from the cache.
         z = self._buffer("z", (len(self._dense) + 1) * (source.size + 8)).reshape(-1, source.size + 8)[:, :-8]
-        padding = np.flatnonzero(source == rows)
+        near = self._buffer("near", rows + 1)
+        near[rows] = 0
 
         def gather(name: str, out: FloatArray) -> FloatArray:
-            chunks = [chunk.to_numpy() for chunk in columns[name].get_chunks()]
-            np.concatenate(chunks, out=self._buffer("near", rows)).take(source, out=out, mode="clip")
-            out[padding] = 0
-            return out
+            np.concatenate([chunk.to_numpy() for chunk in columns[name].get_chunks()], out=near[:rows])
+            return near.take(source, out=out, mode="clip")
 
         z[0] = 1
         for out, term in zip(z[1:], self._dense, strict=True):
@@ -193,9 +190,10 @@ class _Layout:
         weighted = z * gather(FREQUENCY, np.empty(source.size)).reshape(-1, length) if self._units.frequency else z
         out = self._buffer("out", z.shape[1] * self._left * len(z)).reshape(-1, self._left, len(z))
         np.matmul(weighted[: self._left].transpose(1, 0, 2), z.transpose(1, 2, 0), out=out)
+        pair = self._buffer("pair", source.size).reshape(-1, length)
         alone = [
-            np.einsum(",".join(["rl"] * len(own)) + "->r", weighted[own[0]], *(z[at] for at in own[1:]))
-            for own in self._alone.values()
+            np.vecdot(np.multiply(weighted[one], z[more[0]], out=pair) if more else weighted[one], z[last])
+            for one, *more, last in self._alone.values()
         ]
         found = np.hstack(
             [out.reshape(len(out), -1).take(self._wanted, axis=1), np.reshape(alone, (len(alone), len(out))).T]

@@ -10,7 +10,7 @@ from polars_blockfx.aggregation.engines.engine import NUMBER, Engine, Expression
 from polars_blockfx.aggregation.keys import texts_of
 from polars_blockfx.aggregation.plan import SIZE, Plan
 from polars_blockfx.aggregation.table import Split
-from polars_blockfx.aggregation.units import ROWS, Units, any_of, divided
+from polars_blockfx.aggregation.units import NO_CLUSTER, ROWS, Units, any_of, divided
 from polars_blockfx.base import limits
 from polars_blockfx.base.errors import BlockfxError, counted, listed
 from polars_blockfx.base.labels import named
@@ -21,10 +21,17 @@ NAMED = 4
 
 def collapse(engine: Engine, plan: Plan, rows: Units) -> Units:
     """A row for each cluster and cell, and apart from it one for the cluster's rows that lack the outcome."""
-    terms = {f"z{at}": engine.column(f"z{at}").sum() for at in range(len(replace(plan, split=None).terms))}
-    return replace(
-        rows, frame=engine.group(rows.frame, [*plan.inputs.labels, *plan.gaps.values()], terms | rows.tallies(engine))
-    )
+    inputs, column, first = plan.inputs, engine.column, replace(plan, split=None)
+    keys = [*inputs.labels, *plan.gaps.values()]
+    totals = {f"z{at}": column(f"z{at}").sum() for at in range(len(first.terms))} | rows.tallies(engine)
+    # With millions of clusters each aggregate costs a miss of the cache, so the sums of ones are one count.
+    ones = [] if inputs.spec.frequency else [ROWS, *[f"z{first.places[SIZE]}"] * (not inputs.spec.weights)]
+    kept = {name: total for name, total in totals.items() if name not in ones}
+    new = dict.fromkeys(ones, column("n") * 1.0)
+    nameless = any_of(column(name).is_null() for name in inputs.named("clusters"))
+    new[NO_CLUSTER] = engine.where(nameless, engine.number(1), engine.number(0))
+    frame = engine.group(rows.frame, keys, kept | ({"n": engine.count()} if ones else {}))
+    return replace(rows, frame=engine.select(frame, [*keys, *kept], new), peaks=(*rows.peaks, NO_CLUSTER))
 
 
 def recognise(engine: Engine, parts: Units) -> Split | None:

@@ -112,7 +112,7 @@ class Plan:
 
     def reduced(self, *terms: int) -> Monomial | None:
         """The simplest product with the same sum; None if that is zero. An unweighted row's indicators are 0 or 1."""
-        if self.weighted or all(self.terms[index].kind == "value" for index in terms):
+        if self.weighted or self._plain.issuperset(terms):
             return tuple(sorted(terms))
         flags = {index for index in terms if self.terms[index].kind == "indicator"}
         if len({self.terms[index].source for index in flags}) < len(flags):
@@ -120,6 +120,10 @@ class Plan:
         return tuple(
             sorted([*flags, *(index for index in terms if self.terms[index].kind in ("value", "denominator"))])
         )
+
+    @cached_property
+    def _plain(self) -> frozenset[int]:
+        return frozenset(index for index, term in enumerate(self.terms) if term.kind in ("value", "denominator"))
 
     @cached_property
     def weighted(self) -> bool:
@@ -148,6 +152,8 @@ class Sums:
     tallies: Mapping[str, FloatArray]  # the sums and the maxima that were carried along, by name
 
     def of(self, *terms: int) -> FloatArray:
+        if (found := self.totals.get(terms)) is not None:
+            return found
         monomial = self.plan.reduced(*terms)
         return np.zeros(self.keys.height) if monomial is None else self.totals[monomial]
 

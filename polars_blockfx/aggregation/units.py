@@ -73,8 +73,6 @@ def row_terms(engine: Engine, plan: Plan) -> Units:
     added = {}
     if clustered:
         added[ROWS] = column(FREQUENCY) if FREQUENCY in flawed else engine.number(1)
-        nameless = any_of(column(name).is_null() for name in inputs.named("clusters"))
-        peaks[NO_CLUSTER] = engine.where(nameless, engine.number(1), engine.number(0))
     if engine.promised_rows is not None:
         added[LINES] = engine.number(1)
     frequency = FREQUENCY in flawed and not clustered

@@ -17,7 +17,7 @@ BIAS_PER_INDEX = 0.7
 def bias_weights(cells: Cells) -> FloatArray:
     """What each cell adds to its arm's index when c = 1, shape (B, Q, M)."""
     own = cells.share * (1 - cells.propensity) / cells.count
-    return np.asarray(own / np.sqrt(cells.variance_weight.sum(axis=2, keepdims=True)))
+    return np.asarray(own / np.sqrt(cells.arm_moments[0][..., None]))
 
 
 def bias_index(cells: Cells, c: FloatArray) -> FloatArray:

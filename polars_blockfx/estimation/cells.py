@@ -95,6 +95,11 @@ class Cells:
         return self.share**2 / self.count
 
     @cached_property
+    def arm_moments(self) -> tuple[FloatArray, FloatArray]:
+        """The second and third moments of each arm's mean, were those of a unit 1; shapes (B, Q)."""
+        return self.variance_weight.sum(axis=2), np.vecdot(self.variance_weight, self.share / self.count)
+
+    @cached_property
     def slope_weight(self) -> FloatArray:
         """u_mq / (n_mq - 1), and 0 for a cell of one unit; shape (B, Q, M)."""
         return ratio(self.variance_weight, self.dof)

@@ -22,7 +22,7 @@ def far_arms(cells: Cells, basis: Basis) -> BoolArray:
     """Shape (B, Q). It sees only covariates. Arms too thin for slopes of their own have other warnings."""
     white, mass = basis.matrix[:, None], np.vecdot(cells.slope_weight, cells.dof)
     own = ratio(white.mT @ cells.pooled(cells.slope_weight)[..., 1:, 1:] @ white, mass[..., None, None])
-    imbalance = cells.imbalance @ basis.matrix / np.sqrt(cells.variance_weight.sum(axis=2))[..., None]
+    imbalance = cells.imbalance @ basis.matrix / np.sqrt(cells.arm_moments[0])[..., None]
     judged = (cells.arm_dof.min(axis=1) >= enough_for_slopes(basis)) & ~basis.across_blocks
     distance = np.linalg.norm(apply(inverse_root(own, COLLINEAR)[0].mT, imbalance), axis=-1)
     # Inverting a covariance on few degrees of freedom lengthens every distance.

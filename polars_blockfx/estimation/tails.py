@@ -30,9 +30,7 @@ def unchecked(cells: Cells) -> BoolArray:
 
 def _lean(cells: Cells) -> FloatArray:
     """The skewness of each arm's difference from the best measured, over the outcome's. Equal arms cancel it."""
-    second = cells.variance_weight.sum(axis=2)
-    third = np.vecdot(cells.variance_weight, cells.share / cells.count)
-    return _skewed_by(second, third)
+    return _skewed_by(*cells.arm_moments)
 
 
 def _skewed_by(second: FloatArray, third: FloatArray) -> FloatArray:
@@ -73,7 +71,7 @@ def borrow(
 
 
 def _of_best(cells: Cells, values: FloatArray) -> FloatArray:
-    best = cells.variance_weight.sum(axis=2).argmin(axis=1)
+    best = cells.arm_moments[0].argmin(axis=1)
     return np.asarray(values[np.arange(best.size), best][:, None])
 
 
