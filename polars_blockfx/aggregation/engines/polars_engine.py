@@ -82,7 +82,8 @@ class PolarsEngine:
         frame, engine = self.frame, self._engine
         if rows is not None:
             head = frame.head(rows).collect(engine="streaming")
-            frame, engine, self._seen = head.lazy(), "in-memory", head.select(*inputs.labels, *inputs.outcomes)
+            frame, engine = head.lazy(), "in-memory"
+            self._seen = pl.DataFrame([head[name] for name in (*inputs.labels, *inputs.outcomes)])
             if head.height < rows:
                 # That was all of it: do not read it again, nor pay for starting a stream.
                 self.frame, self._engine = frame, engine
