@@ -1,8 +1,8 @@
 """The quick way through a delimited file that is plainly regular. On any doubt it gives way to the careful one."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -10,12 +10,11 @@ import numpy as np
 import numpy.typing as npt
 import polars as pl
 
-from polars_blockfx.base.threads import in_threads
 from polars_blockfx.files.columns import MISSING
 from polars_blockfx.files.dialect import Dialect
 from polars_blockfx.files.file import ROW, File, Role
 
-BLOCK = 1 << 19  # Near the size of the cache, and long enough that threads seldom wait for each other.
+BLOCK = 1 << 19  # Near the size of the cache.
 LINE, RETURN, QUOTE, PLUS, MINUS, ZERO, POINT = b'\n\r"+-0.'
 Mask = npt.NDArray[np.bool_]
 
@@ -29,30 +28,27 @@ def read(
     samples = {at: {row[at] for row in dialect.rows} for at in roles}
     words = () if file.keep or file.blank is not None else MISSING
     types = {at: _type(role, samples[at] - {"", *words}) for at, role in roles.items()}
-    if (shape := _shape(path, dialect)) is None:
+    absent = {at: samples[at] & {*words} for at in roles}
+    # Text that repeats is stored once.
+    repeating = [at for at in roles if 4 * len(samples[at]) < len(dialect.rows)]
+    parse = partial(_parse, path, dialect, spool, absent, repeating)
+    with ThreadPoolExecutor(1) as beside:
+        checking = beside.submit(_shape, path, dialect)
+        parsed = parse(types)
+    if (shape := checking.result()) is None:
         return None
     rows, adorned = shape
     # 01 and +1 are labels of their own, and among a covariate's numbers 01 earns a warning.
-    for at in adorned & roles.keys():
-        if roles[at] == "label" or (roles[at] == "covariate" and "." not in "".join(samples[at])):
-            types[at] = pl.String()
-    numeric = [at for at in roles if types[at] != pl.String]
-    # Text that repeats is stored once.
-    repeating = [f"f{at}" for at in roles if at not in numeric and 4 * len(samples[at]) < len(dialect.rows)]
-    try:
-        fields = pl.scan_csv(
-            path,
-            has_header=False,
-            separator=dialect.delimiter,
-            skip_lines=dialect.header_lines,
-            schema={f"f{at}": types.get(at, pl.String()) for at in range(dialect.width)},
-            null_values={f"f{at}": word for at in numeric for word in samples[at] & {*words}} or None,
-            glob=False,
-        ).cast(dict.fromkeys(repeating, pl.Categorical))
-        columns = fields.select(pl.col(f"f{at}").alias(f"c{index}") for index, at in enumerate(roles))
-        columns.sink_ipc(spool, compression="uncompressed")
-    except pl.exceptions.PolarsError:
+    coded = {
+        at: pl.String()
+        for at in adorned & roles.keys()
+        if roles[at] == "label" or (roles[at] == "covariate" and "." not in "".join(samples[at]))
+    }
+    if types | coded != types:
+        parsed = parse(types := types | coded)
+    if not parsed:
         return None
+    numeric = [at for at in roles if types[at] != pl.String]
     frame = pl.scan_ipc(spool, glob=False)
     # A condition compares long IDs exactly, which floats cannot.
     ids = [pl.nth(index).abs().max() for index, at in enumerate(roles) if at in numeric and roles[at] == "filter"]
@@ -60,6 +56,33 @@ def read(
     if height < rows or any(size is not None and size >= 1e15 for size in largest):
         return None
     return (frame.head(rows) if height > rows else frame).with_row_index(ROW, offset=dialect.header_row + 1)
+
+
+def _parse(
+    path: Path,
+    dialect: Dialect,
+    spool: Path,
+    absent: Mapping[int, Collection[str]],
+    repeating: Collection[int],
+    types: Mapping[int, pl.DataType],
+) -> bool:
+    """Whether the fields could be written to `spool` with these types. `absent` has their words for missing."""
+    text = [at for at, dtype in types.items() if dtype == pl.String]
+    try:
+        fields = pl.scan_csv(
+            path,
+            has_header=False,
+            separator=dialect.delimiter,
+            skip_lines=dialect.header_lines,
+            schema={f"f{at}": types.get(at, pl.String()) for at in range(dialect.width)},
+            null_values={f"f{at}": word for at in types if at not in text for word in absent[at]} or None,
+            glob=False,
+        ).cast({f"f{at}": pl.Categorical for at in text if at in repeating})
+        columns = fields.select(pl.col(f"f{at}").alias(f"c{index}") for index, at in enumerate(types))
+        columns.sink_ipc(spool, compression="uncompressed")
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        return False
+    return True
 
 
 def _type(role: Role | None, cells: set[str]) -> pl.DataType:
@@ -71,12 +94,13 @@ def _type(role: Role | None, cells: set[str]) -> pl.DataType:
 
 def _shape(path: Path, dialect: Dialect) -> tuple[int, set[int]] | None:
     """If each line is one whole row: their number, and the fields in which some number starts as in 01, +1 or -0."""
+    # Once it has freed an array this large, glibc stops giving each block's memory back, which takes most of the time.
+    np.empty(32 * BLOCK, dtype=np.uint8)
     rows, adorned = 0, set[int]()
-    with closing(in_threads(partial(_shape_of_block, dialect), _blocks(path, dialect.header_lines))) as shapes:
-        for shape in shapes:
-            if shape is None:
-                return None
-            rows, adorned = rows + shape[0], adorned | shape[1]
+    for block in _blocks(path, dialect.header_lines):
+        if (shape := _shape_of_block(dialect, block)) is None:
+            return None
+        rows, adorned = rows + shape[0], adorned | shape[1]
     return rows, adorned
 
 
