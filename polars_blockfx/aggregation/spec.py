@@ -197,7 +197,7 @@ class Spec(Roles[str]):
         if isinstance(own, Survival):
             return own._facts(self.coded.get(str(own.event)))
         ones = [f"{name} is {self.coded[name]}" for name in self.parts(outcome) if name in self.coded]
-        return [("Counts as 1", "; ".join(ones))] if ones else []
+        return [("Counts as yes", "; ".join(ones))] if ones else []
 
     def assumptions(self, outcome: str) -> list[str]:
         """What an outcome's effects rest on, besides the randomization."""

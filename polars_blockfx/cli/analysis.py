@@ -76,7 +76,7 @@ def _write_summary(file: bfx.File, destination: Destination, given: flags.Given)
     with progress(f"Reading {file}"):
         fit = bfx.fit(file, **given)
     # Warnings have gone to standard error already, and the summary says itself what counts as 1.
-    destination = replace(destination, facts=[fact for fact in destination.facts if fact[0] != "Counts as 1"])
+    destination = replace(destination, facts=[fact for fact in destination.facts if fact[0] != "Counts as yes"])
     destination.write_text(lambda width: fit.summary(width=width, warnings=destination.path is not None, **shown))
 
 

@@ -29,7 +29,7 @@ def meaning(file: File) -> list[tuple[str, str]]:
     )
     facts = {
         "Only rows with": file.where,
-        "Counts as 1": _for_outcomes(file.success),
+        "Counts as yes": _for_outcomes(file.success),
         "An empty outcome is": _for_outcomes(file.blank),
         "Factors": "; ".join(derived),
     }
