@@ -3,15 +3,13 @@
 An event is its time, and a censoring is the negative of its time. Values that cannot be used have codes of their own.
 """
 
-import json
-
 import numpy as np
 
 from polars_blockfx.aggregation.engines.engine import Engine, Expression, Inputs
 from polars_blockfx.aggregation.outcomes import LONGEST, Survival
 from polars_blockfx.aggregation.spec import Spec, say_which
 from polars_blockfx.base.arrays import BoolArray, FloatArray
-from polars_blockfx.base.errors import infinite, warn
+from polars_blockfx.base.errors import infinite, option, warn
 from polars_blockfx.base.labels import DAY
 
 NEGATIVE, ENDLESS, NOT_YES_OR_NO = 2 * LONGEST, 3 * LONGEST, 4 * LONGEST
@@ -22,12 +20,17 @@ INSTANT = 2.0**-126
 SAME_TIME = 2.5e-7
 
 
+def slack(time: float, rounding: float = SAME_TIME) -> float:
+    """How far another time may lie from this one and count as the same."""
+    return min(time * rounding, 0.25)
+
+
 def exit_of(engine: Engine, at: int) -> Expression:
     """For the outcome at this position; null if it is missing. Whoever outlasts the horizon is censored there."""
     time, event, number = engine.column(f"y{at}"), engine.column(f"d{at}"), engine.number
     outcome, yes = engine.inputs.spec.survivals[at], event.eq(1.0)
     end = min(outcome._end, LONGEST)
-    near = min(end * (SAME_TIME if unit_of(engine.inputs, outcome) == 1 else 1e-15), 0.25)
+    near = slack(end, SAME_TIME if unit_of(engine.inputs, outcome) == 1 else 1e-15)
     within = engine.where(time < end - near, time, number(end))
     usable = engine.where(yes & (time <= end + near), within, number(-INSTANT) - within)
     code = engine.where(
@@ -60,10 +63,9 @@ def censoring_flags(spec: Spec, outcome: Survival) -> list[str]:
     name = str(outcome.event)
     if name in spec.coded or not any(word in name.casefold() for word in ("cnsr", "censor")):
         return []
-    zero = json.dumps({name: "0"}, ensure_ascii=False)
     return [
         f"Column {name!r} is named like a flag of censoring, but 1 was taken to be the event. If so, compare "
-        f"the column with 1, and if 1 means censored, with 0; for a file, pass File(..., success={zero})."
+        f"the column with 1, and if 1 means censored, with 0; for a file, pass {option('success', {name: '0'})}."
     ]
 
 

@@ -1,6 +1,5 @@
 """Which columns play which role, and what kinds of value each role accepts."""
 
-import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -10,7 +9,8 @@ import polars as pl
 
 from polars_blockfx.aggregation.outcomes import Column, Derived, Ratio, Survival
 from polars_blockfx.base.declared import declarations, declare
-from polars_blockfx.base.errors import BlockfxError, unknown
+from polars_blockfx.base.errors import BlockfxError, option, unknown
+from polars_blockfx.base.labels import COUNTS_AS_YES
 
 Columns = Column | Iterable[Column]
 Outcomes = Column | Derived | Iterable[Column | Derived]
@@ -197,7 +197,7 @@ class Spec(Roles[str]):
         if isinstance(own, Survival):
             return own._facts(self.coded.get(str(own.event)))
         ones = [f"{name} is {self.coded[name]}" for name in self.parts(outcome) if name in self.coded]
-        return [("Counts as yes", "; ".join(ones))] if ones else []
+        return [(COUNTS_AS_YES, "; ".join(ones))] if ones else []
 
     def assumptions(self, outcome: str) -> list[str]:
         """What an outcome's effects rest on, besides the randomization."""
@@ -309,5 +309,5 @@ def position(name: str, available: Sequence[str]) -> int:
 
 
 def say_which(column: object) -> str:
-    success = json.dumps({str(column): "VALUE"}, ensure_ascii=False)
-    return f"Compare the column with the value that means yes; for a file, pass File(..., success={success})."
+    success = option("success", {str(column): "VALUE"})
+    return f"Compare the column with the value that means yes; for a file, pass {success}."

@@ -1,6 +1,5 @@
 """The outcomes that complier effects are made from: y, each term's uptake D, and their sum, all on the same rows."""
 
-import json
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +15,7 @@ from polars_blockfx.aggregation.keys import texts_of
 from polars_blockfx.aggregation.spec import say_which
 from polars_blockfx.aggregation.table import OUTCOME, CellTable
 from polars_blockfx.base.arrays import FloatArray
-from polars_blockfx.base.errors import BlockfxError, changed_source, no_rows
+from polars_blockfx.base.errors import BlockfxError, changed_source, no_rows, option
 
 
 @dataclass(frozen=True)
@@ -94,10 +93,9 @@ def _survey(engine: Engine, count: int, run: int, faults: GroupFaults) -> FloatA
     scale = np.ones(count)
     for at in range(count):
         for other, name in list(enumerate(spec.outcomes))[count:]:
-            blank = json.dumps({name: "no"}, ensure_ascii=False)
             flaws = {
                 1: f"Column {name!r} is missing in rows that have an outcome. If those units were not treated, fill in "
-                f"0; for a file, pass File(..., blank={blank}). Leaving them out may bias the effects.",
+                f"0; for a file, pass {option('blank', {name: 'no'})}. Leaving them out may bias the effects.",
                 2: f"Column {name!r} has values other than 0 and 1, but uptake is yes or no. {say_which(name)}",
             }
             codes = groups[f"flaw{at}_{other}"].fill_null(0).to_numpy()

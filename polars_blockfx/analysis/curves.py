@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.exits import SAME_TIME
+from polars_blockfx.aggregation.exits import slack
 from polars_blockfx.aggregation.keys import texts_of
 from polars_blockfx.aggregation.risk_sets import RiskSets
 from polars_blockfx.analysis.factorial import Factorial
@@ -45,9 +45,7 @@ def curve_tables(sets: RiskSets, factorial: Factorial, keys: list[str], unit: fl
             shown = np.linspace(0, end, MOST_STEPS)
         survival = np.append(1, curve.survival)[np.searchsorted(time, shown, side="right")]
         steps.append(pl.DataFrame({"arm": name, "time": np.append(0, shown), "survival": np.append(1, survival)}))
-        left = np.append(np.cumsum(rows[::-1])[::-1], 0)[
-            np.searchsorted(time, ticks - np.minimum(SAME_TIME * ticks, 0.25))
-        ]
+        left = np.append(np.cumsum(rows[::-1])[::-1], 0)[np.searchsorted(time, [tick - slack(tick) for tick in ticks])]
         at_risk.append(pl.DataFrame({"arm": name, "time": ticks, "units": left.astype(np.int64)}))
     return pl.concat(steps), pl.concat(at_risk)
 

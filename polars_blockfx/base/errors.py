@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import json
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -46,6 +47,11 @@ def warn(message: str) -> None:
     warnings.warn(message, BlockfxWarning, stacklevel=depth)
 
 
+def option(name: str, value: object) -> str:
+    """How an error message writes a reading option. The command turns this into its flag."""
+    return f"File(..., {name}={json.dumps(value, ensure_ascii=False)})"
+
+
 def missing_extra(purpose: str, extra: str) -> BlockfxError:
     return BlockfxError(
         f'{purpose} needs the `{extra}` extra. Install it with: pip install "polars-blockfx[{extra}]" '
@@ -78,7 +84,7 @@ def listed(items: Iterable[object], most: int = 8, separator: str = ", ") -> str
 
 def unknown(noun: str, name: object, known: Sequence[str], meant: str | None = None) -> BlockfxError:
     """The error for a name that is not among `known`, with the one that was `meant` or else the nearest."""
-    folded = {option.casefold().strip(): option for option in known}
+    folded = {each.casefold().strip(): each for each in known}
     nearest = difflib.get_close_matches(str(meant if meant in known else name).casefold().strip(), folded, n=1)
     hint = f"Did you mean {folded[nearest[0]]!r}? " if nearest else ""
     return BlockfxError(f"Unknown {noun} {name!r}. {hint}Choose from: {listed(map(repr, known), 12)}.")

@@ -13,6 +13,8 @@ from polars_blockfx.base.errors import BlockfxError, listed, warn
 REFERENCE_WORDS = ("control", "placebo", "none", "no", "off", "absent", "false", "low", "-")
 MANY_LEVELS = 15
 DAY = 86_400.0  # in seconds, the unit in which times are measured
+# The name of a fact that is stated in one place and left out in another.
+COUNTS_AS_YES = "Counts as yes"
 
 
 def label(value: object) -> str:

@@ -11,6 +11,7 @@ import polars as pl
 
 import polars_blockfx as bfx
 from polars_blockfx.base.errors import gathering
+from polars_blockfx.base.labels import COUNTS_AS_YES
 from polars_blockfx.base.progress import progress
 from polars_blockfx.cli import flags, reading
 from polars_blockfx.cli.command import Command, typed
@@ -76,7 +77,7 @@ def _write_summary(file: bfx.File, destination: Destination, given: flags.Given)
     with progress(f"Reading {file}"):
         fit = bfx.fit(file, **given)
     # Warnings have gone to standard error already, and the summary says itself what counts as 1.
-    destination = replace(destination, facts=[fact for fact in destination.facts if fact[0] != "Counts as yes"])
+    destination = replace(destination, facts=[fact for fact in destination.facts if fact[0] != COUNTS_AS_YES])
     destination.write_text(lambda width: fit.summary(width=width, warnings=destination.path is not None, **shown))
 
 

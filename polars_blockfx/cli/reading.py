@@ -1,6 +1,5 @@
 """The flags that say how to read a file, each named after an argument of `File`."""
 
-import re
 import shlex
 import sys
 import textwrap
@@ -13,6 +12,7 @@ from polars_blockfx import BlockfxError, File, read_moments
 from polars_blockfx.base.errors import counted, gathering, listed
 from polars_blockfx.cli.flags import Given, choice, named_lists, names, split, together
 from polars_blockfx.cli.messages import say
+from polars_blockfx.files.file import NAMED
 from polars_blockfx.files.formats import matching
 from polars_blockfx.files.reading import column_names
 from polars_blockfx.report.display import printable
@@ -34,17 +34,17 @@ def _missing(context: click.Context, flag: click.Parameter, values: tuple[str, .
     for value in values:
         column = ""
         for word in split(value):
-            found = re.fullmatch(r"([^=]*[^=<>!]=).+", word)
+            found = NAMED.fullmatch(word)
             words.append(word if found else column + word)
-            column = found[1] if found else column
+            column = f"{found[1]}=" if found else column
     return words or None
 
 
 def _for_outcomes(
     context: click.Context, flag: click.Parameter, values: tuple[str, ...]
 ) -> str | dict[str, str] | None:
-    """One value for every outcome, or one for each of some. A value such as >=50 names no column."""
-    pairs = [re.fullmatch(r"([^=]*[^=<>!])=(.+)", value) for value in values]
+    """One value for every outcome, or one for each of some."""
+    pairs = [NAMED.fullmatch(value) for value in values]
     named = {pair[1].strip(): pair[2].strip() for pair in pairs if pair}
     if len(values) == 1 and not named:
         return values[0]

@@ -35,8 +35,7 @@ def _lean(cells: Cells) -> FloatArray:
 
 def _skewed_by(second: FloatArray, third: FloatArray) -> FloatArray:
     """From the arm means' second and third moments for units of moments 1, shapes (B, Q)."""
-    best = np.arange(len(second)), second.argmin(axis=1)
-    return np.asarray((third - third[best][:, None]) / (second + second[best][:, None]) ** 1.5)
+    return np.asarray((third - _of_best(second, third)) / (second + _of_best(second, second)) ** 1.5)
 
 
 def thin_sub_plots(rows: IntArray) -> BoolArray:
@@ -64,14 +63,15 @@ def borrow(
     )
     larger = (arms & ((pooled * ~blocks.compared).sum(axis=2) > own.sum(axis=2)))[..., None]
     # Small blocks show only the variance of a difference of arms, so each arm is taken against the best measured.
-    small = (pooled * blocks.compared).sum(axis=2)
-    lacking = np.maximum(small + _of_best(cells, small) - ((between - _of_best(cells, between)) ** 2).sum(axis=2), 0)
+    small, second = (pooled * blocks.compared).sum(axis=2), cells.arm_moments[0]
+    lacking = np.maximum(small + _of_best(second, small) - ((between - _of_best(second, between)) ** 2).sum(axis=2), 0)
     loadings = np.sqrt(lacking * arms)[..., None] * np.eye(arms.shape[1], arms.shape[1] * blocks.pooled.any())
     return np.where(larger, pooled * ~blocks.compared, own), np.where(larger, block_dof, dof), loadings
 
 
-def _of_best(cells: Cells, values: FloatArray) -> FloatArray:
-    best = cells.arm_moments[0].argmin(axis=1)
+def _of_best(second: FloatArray, values: FloatArray) -> FloatArray:
+    """The values of the arm whose mean has the least `second` moment."""
+    best = second.argmin(axis=1)
     return np.asarray(values[np.arange(best.size), best][:, None])
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from polars_blockfx.base.errors import BlockfxError, counted, listed, warn
+from polars_blockfx.base.errors import BlockfxError, counted, listed, option, warn
 from polars_blockfx.base.labels import warn_of_similar_labels
 from polars_blockfx.files import dates, numbers
-from polars_blockfx.files.file import COUNT, GUARDED, ROW, File, Role, Table, option
+from polars_blockfx.files.file import COUNT, GUARDED, ROW, File, Role, Table
 
 MISSING = ("NA", "na", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", ".", "#N/A", "<NA>", "\\N")
 MANY = 10

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 
-from polars_blockfx.base.errors import BlockfxError, counted, listed, warn
+from polars_blockfx.base.errors import BlockfxError, counted, listed, option, warn
 from polars_blockfx.base.labels import literal, quoted
-from polars_blockfx.files.file import Ask, File, Role, find_column, option
+from polars_blockfx.files.file import Ask, File, Role, find_column
 
 
 def check_condition(file: File, ask: Ask, columns: Iterable[str], met: str) -> None:

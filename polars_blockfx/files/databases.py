@@ -10,12 +10,12 @@ from typing import Any
 import duckdb
 import polars as pl
 
-from polars_blockfx.base.errors import BlockfxError, first_line, listed, unknown
+from polars_blockfx.base.errors import BlockfxError, first_line, listed, option, unknown
 from polars_blockfx.base.labels import literal, quoted
 from polars_blockfx.base.relations import NUMBER, without_nan
 from polars_blockfx.files.arms import derived_labels
 from polars_blockfx.files.conditions import check_condition, unusable
-from polars_blockfx.files.file import GLANCE, ROW, File, Role, Table, find_column, fold, option
+from polars_blockfx.files.file import GLANCE, ROW, File, Role, Table, find_column, fold, for_column
 from polars_blockfx.files.formats import check_options
 from polars_blockfx.files.missing import is_missing, warn_of_codes
 from polars_blockfx.files.outcomes import Outcome, outcomes_of
@@ -153,7 +153,7 @@ def _without_missing(relation: duckdb.DuckDBPyRelation, file: File) -> Iterator[
             dtype = (
                 pl.Float32() if sql_type == "FLOAT" else pl.Float64() if re.fullmatch(NUMBER, sql_type) else pl.String()
             )
-            kept = f"CASE WHEN {is_missing(file.for_column(name), f'#{at}', dtype)} THEN NULL ELSE {kept} END"
+            kept = f"CASE WHEN {is_missing(for_column(file, name), f'#{at}', dtype)} THEN NULL ELSE {kept} END"
         yield f"{kept} AS {quoted(name)}"
 
 

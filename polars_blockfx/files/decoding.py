@@ -6,8 +6,8 @@ from collections.abc import Collection
 from itertools import islice, pairwise
 from pathlib import Path
 
-from polars_blockfx.base.errors import BlockfxError, warn
-from polars_blockfx.files.file import File, fold, option
+from polars_blockfx.base.errors import BlockfxError, option, warn
+from polars_blockfx.files.file import File, fold
 
 CHUNK = 1 << 20
 # UTF-32 first: its little-endian mark starts with UTF-16's.

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from polars_blockfx.base.errors import BlockfxError, first_line
+from polars_blockfx.base.errors import BlockfxError, first_line, option
 from polars_blockfx.files import plain_text
 from polars_blockfx.files.conditions import place_of
 from polars_blockfx.files.decoding import CHUNK
 from polars_blockfx.files.dialect import Dialect, sniff
-from polars_blockfx.files.file import ROW, File, Role, Table, fold, option
+from polars_blockfx.files.file import ROW, File, Role, Table, fold
 from polars_blockfx.files.numbers import marks_in
 
 END_OF_FILE = "\x1a"

@@ -1,7 +1,7 @@
 """A file with its reading options, and the table that each format's reader makes of it."""
 
-import json
 import os
+import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import polars as pl
 
-from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole, unknown
+from polars_blockfx.base.errors import BlockfxError, check_choice, check_whole, option, unknown
 from polars_blockfx.base.labels import label
 
 # What a column is wanted for, which decides how its text is read. A filter column is one that only `where` uses.
@@ -22,6 +22,8 @@ GLANCE = 10_000  # rows
 # How text starts if a spreadsheet might run it, as it does +ve. The apostrophe that prevents this is not part of it.
 FORMULA = r"(\s*[-+=@]|[\t\r])"
 GUARDED = f"^'{FORMULA}"
+# COLUMN=VALUE. A value such as >=50 names no column.
+NAMED = re.compile(r"([^=]*[^=<>!])=(.+)")
 
 
 @dataclass(frozen=True)
@@ -88,12 +90,6 @@ class File:
                 f"Deriving factors needs both {option('arm_column', 'arm')} and {option('derive', {'a': ['A', 'AB']})}."
             )
 
-    def for_column(self, name: str) -> "File":
-        """With the spellings of missing that are meant for this column alone."""
-        pairs = (word.rpartition("=") for word in self.missing_words)
-        own = [code.strip() for column, _, code in pairs if column and fold(column) == fold(name)]
-        return replace(self, missing=[*self.missing, *own]) if own else self
-
     @property
     def missing_words(self) -> list[str]:
         return [str(word) for word in self.missing]
@@ -107,9 +103,11 @@ class File:
         return "standard input" if self.path == "-" else os.fspath(self.path)
 
 
-def option(name: str, value: object) -> str:
-    """How an error message writes a reading option. The command turns this into its flag."""
-    return f"File(..., {name}={json.dumps(value, ensure_ascii=False)})"
+def for_column(file: File, name: str) -> File:
+    """The file with the spellings of missing that are meant for this column alone."""
+    pairs = (word.rpartition("=") for word in file.missing_words)
+    own = [code.strip() for column, _, code in pairs if column and fold(column) == fold(name)]
+    return replace(file, missing=[*file.missing, *own]) if own else file
 
 
 def missing_in(column: str, codes: Iterable[str]) -> str:

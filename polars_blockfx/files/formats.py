@@ -14,10 +14,10 @@ from pathlib import Path
 
 import polars as pl
 
-from polars_blockfx.base.errors import BlockfxError, first_line
+from polars_blockfx.base.errors import BlockfxError, first_line, option
 from polars_blockfx.files import delimited, labelled, workbooks
 from polars_blockfx.files.decoding import as_utf8
-from polars_blockfx.files.file import File, Role, Table, option
+from polars_blockfx.files.file import File, Role, Table
 
 MAGIC = {
     b"PAR1": "parquet",

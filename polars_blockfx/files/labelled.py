@@ -13,7 +13,7 @@ import polars as pl
 from polars_blockfx.base.errors import BlockfxError, first_line, listed, missing_extra, warn
 from polars_blockfx.base.labels import DAY, label
 from polars_blockfx.files.columns import ANSWERS
-from polars_blockfx.files.file import File, Role, Table, fold, missing_in
+from polars_blockfx.files.file import File, Role, Table, fold, for_column, missing_in
 from polars_blockfx.files.outcomes import Outcome
 from polars_blockfx.files.truncation import check_whole
 
@@ -64,9 +64,8 @@ def read(path: Path, file: File, wanted: Collection[str] | None, scratch: Path) 
             labels[f"c{frame.columns.index(name)}"] = {code: text for code, text in pairs if code is not None}
         elif codes and frame.schema.get(name) == pl.String and len(set(codes.values())) == len(codes):
             # A code that means missing stays as it is, to be recognised later.
-            texts = {
-                code: code if code in file.for_column(name).missing_words else text for code, text in codes.items()
-            }
+            missing = for_column(file, name).missing_words
+            texts = {code: code if code in missing else text for code, text in codes.items()}
             frame = frame.with_columns(pl.nth(frame.columns.index(name)).replace(texts))
     # These packages have no null for text: a blank is their missing value.
     frame = frame.with_columns(pl.col(pl.String).replace("", None))

@@ -1,13 +1,12 @@
 """Codes for a missing value: those that the user names, and those that look like one. In SQL, for both engines."""
 
-import re
 from collections.abc import Collection, Mapping
 
 import polars as pl
 
-from polars_blockfx.base.errors import warn
+from polars_blockfx.base.errors import option, warn
 from polars_blockfx.base.labels import label, literal
-from polars_blockfx.files.file import Ask, File, fold, missing_in, option
+from polars_blockfx.files.file import NAMED, Ask, File, fold, missing_in
 
 SIZES = (9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 999.9, 7777, 8888, 9998, 9999, 99_999, 999_999, 9_999_999)
 USUAL_CODES = [sign * size for size in SIZES for sign in (1, -1)]
@@ -45,6 +44,6 @@ def warn_of_codes(file: File, ask: Ask, columns: Mapping[str, str]) -> None:
 def warn_of_unused_codes(file: File, used: Collection[str]) -> None:
     """For one column, that is not among those `used`."""
     known = {fold(name) for name in (*used, file.arm_column or "")}
-    for found in filter(None, (re.fullmatch(r"([^=]*[^=<>!])=.+", word) for word in file.missing_words)):
+    for found in filter(None, map(NAMED.fullmatch, file.missing_words)):
         if used and fold(found[1]) not in known and fold(found[1]) not in fold(file.where or ""):
             warn(f"{option('missing', [found[0]])} is for {found[1]!r}, which is no column used here. Check its name.")

@@ -6,10 +6,10 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.base.errors import BlockfxError, listed, unknown, warn
+from polars_blockfx.base.errors import BlockfxError, listed, option, unknown, warn
 from polars_blockfx.base.labels import as_number, label
 from polars_blockfx.files.columns import ANSWERS, MANY, TRUTHS
-from polars_blockfx.files.file import GLANCE, File, Role, fold, option
+from polars_blockfx.files.file import GLANCE, File, Role, fold
 
 PER_COLUMN = "write COLUMN=VALUE after the flag, or give a dict in Python"
 

@@ -11,7 +11,7 @@ from polars_blockfx.base.errors import BlockfxError, gathering
 from polars_blockfx.files.arms import derived_labels
 from polars_blockfx.files.columns import MISSING, TextColumn
 from polars_blockfx.files.conditions import place_of
-from polars_blockfx.files.file import COUNT, GLANCE, ROW, File, Role, Table, fold
+from polars_blockfx.files.file import COUNT, GLANCE, ROW, File, Role, Table, fold, for_column
 from polars_blockfx.files.filtering import WORDS, as_written, ask, columns_in, filtered
 from polars_blockfx.files.labelled import labelled, with_labels
 from polars_blockfx.files.missing import is_missing, warn_of_codes
@@ -38,7 +38,7 @@ def select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
         column = f"c{place_of(file, name, role, table.names)}"
         if role != "filter" and taken.setdefault(column, name) != name:
             raise BlockfxError(f"{taken[column]!r} and {name!r} are the same column. Give each column one role.")
-        own = file.for_column(name)
+        own = for_column(file, name)
         if name in outcomes:
             outcomes[name] = with_labels(outcomes[name], table.value_labels.get(column, {}))
             empty[EMPTY + name] = _is_empty(table, column)
@@ -49,7 +49,7 @@ def select(file: File, table: Table, roles: Mapping[str, Role]) -> pl.LazyFrame:
     names = [*columns, *empty, *words]
     frame = table.frame.select(it.alias(f"v{at}") for at, it in enumerate((columns | empty | words).values()))
     frame = frame.select(
-        _without_missing(file.for_column(name.removeprefix(WORDS)), *column).alias(name)
+        _without_missing(for_column(file, name.removeprefix(WORDS)), *column).alias(name)
         for name, column in zip(names, frame.collect_schema().items(), strict=True)
     )
     if file.arm_column is not None:

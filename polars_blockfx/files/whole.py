@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import polars as pl
 
-from polars_blockfx.base.errors import BlockfxError, counted, listed, warn
+from polars_blockfx.base.errors import BlockfxError, counted, listed, option, warn
 from polars_blockfx.base.labels import as_number, label
 from polars_blockfx.files import formats
 from polars_blockfx.files.columns import MISSING, TextColumn
-from polars_blockfx.files.file import ROW, File, Role, Table, Whole, find_column, fold, missing_in, option
+from polars_blockfx.files.file import ROW, File, Role, Table, Whole, find_column, fold, for_column, missing_in
 from polars_blockfx.files.labelled import fully_labelled
 from polars_blockfx.files.outcomes import outcomes_of
 from polars_blockfx.files.reading import scratch_for, without_blank_rows
@@ -120,7 +120,7 @@ def _typed(file: File, table: Table) -> dict[str, pl.Expr]:
         name = table.names[int(column[1:])]
         if fold(name) not in text:
             # A code such as -99 is a value of the column, and is kept.
-            words = [word for word in file.for_column(name).missing_words if as_number(word) is None]
+            words = [word for word in for_column(file, name).missing_words if as_number(word) is None]
             with suppress(BlockfxError):  # What cannot be read for certain stays text.
                 typed[column] = TextColumn(replace(file, missing=words), table, column, name).plainly_typed()
     return typed

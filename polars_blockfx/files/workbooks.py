@@ -6,10 +6,10 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.base.errors import BlockfxError, first_line, listed, missing_extra, unknown, warn
+from polars_blockfx.base.errors import BlockfxError, first_line, listed, missing_extra, option, unknown, warn
 from polars_blockfx.base.labels import DAY
 from polars_blockfx.files import xlsx
-from polars_blockfx.files.file import ROW, File, Role, Table, fold, option
+from polars_blockfx.files.file import ROW, File, Role, Table, fold
 from polars_blockfx.files.headers import HEADER_WITHIN, filled_cells, find_header, rows_to_skip
 
 # The reader puts a time of day on the first day of the workbook's calendar.

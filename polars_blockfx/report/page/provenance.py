@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_blockfx.base.labels import label
+from polars_blockfx.base.labels import COUNTS_AS_YES, label
 from polars_blockfx.files.file import File
 
 LINE = 80
@@ -29,7 +29,7 @@ def meaning(file: File) -> list[tuple[str, str]]:
     )
     facts = {
         "Only rows with": file.where,
-        "Counts as yes": _for_outcomes(file.success),
+        COUNTS_AS_YES: _for_outcomes(file.success),
         "An empty outcome is": _for_outcomes(file.blank),
         "Factors": "; ".join(derived),
     }
