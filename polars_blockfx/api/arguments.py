@@ -44,8 +44,9 @@ DECLARED["outcome"] = DECLARED.pop("outcomes")
 DECLARED["average"] = replace(DECLARED["average"], default=UNITS)
 DECLARED["data"] = Declared(
     None,
-    "A Polars, pandas or Spark frame, a DuckDB relation, an Arrow table or stream, a path or a `File`. A column is "
-    "given by its name or, in Polars, pandas and Arrow data, as a Polars expression or selector.",
+    "A Polars, pandas or Spark frame, a DuckDB relation, an Ibis table, a Narwhals frame, an Arrow table or stream, a "
+    "path or a `File`. A column is given by its name or, in Polars, pandas and Arrow data, as a Polars expression or "
+    "selector.",
 )
 
 

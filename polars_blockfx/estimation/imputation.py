@@ -153,7 +153,11 @@ def impute(patterns: Patterns) -> Imputation | None:
 
 
 def _choose_model(patterns: Patterns) -> tuple[ImputationModel, float] | None:
-    """The model and its residual degrees of freedom. The choice looks only at counts and covariates."""
+    """The richest model that the counts allow, and its residual degrees of freedom. The choice sees no outcomes.
+
+    Intercepts are each cell's own; or the block's plus the arm's, as for a missing plot; or, if blocks do not link the
+    arms, the arm's alone. Slopes are each arm's own if every arm has 5 more residual degrees of freedom than slopes.
+    """
     observed, (blocks, arms) = patterns.observed, patterns.shape
     if (patterns.units[:-1].sum(axis=1) < 2).any():
         return None

@@ -3,7 +3,8 @@
     Q + (the arm's share at or below Q - whether the unit is) x sparsity
 
 The sparsity, one over the density, is the slope of the arm's quantile function between two quantiles either side of Q
-(Siddiqui, 1960). All three are found exactly, by histograms that close in on them inside the engine.
+(Siddiqui, 1960). All three are found exactly, by histograms that close in on them inside the engine, in two to four
+scans for most data.
 """
 
 import operator

@@ -1,5 +1,11 @@
 """Where features meet: drawn designs, outcomes, options, untidiness, sources and paths, held to a few properties.
 
+A call must give the answer of row-level code, or a refusal whose advice works. Nothing may change with the form of the
+data, its source, or the internal path, which is picked by lowering the size thresholds.
+
+A new kind of outcome needs an entry in `KINDS` (kinds.py), an option in `OPTIONS` (cases.py), an engine or an interface
+in `SOURCES` (routes.py), and a path that depends on the data's size in `PATHS` (paths.py).
+
 A failure prints its case. BLOCKFX_SEEDS=12,345 runs those seeds alone, and BLOCKFX_SEEDS=0:20000 makes a long run.
 """
 
