@@ -1,4 +1,26 @@
-"""Moments as a frame, and as one Parquet file. docs/pipelines.md describes the format."""
+"""Moments as a frame, and as one Parquet file. docs/pipelines.md describes the columns.
+
+The key `polars_blockfx.moments` of the file's metadata holds JSON:
+
+- `format_version`, `written_by`: 3, and the release that wrote it.
+- `spec`, `average`: the list of columns in each role, and the option of that name.
+- `derived`, `coded`: the arguments of each outcome that is not a plain column; and for each column recoded by
+  `--success`, the value that counts as 1.
+- `formulas`: for an outcome's column that an expression made, what was computed.
+- `diagnostics`: the notes and warnings that need the rows, such as those on a `Survival`'s curves: `code`, `message`,
+  `subject`, `outcome`, and `rows`, one of each group concerned.
+- `split`: in a split plot, the `factors` that vary within clusters, and their `arms` in order.
+- `features`: for each: its `covariate`, its `kind` (`number`, `seconds`, `level` or `missing`) and its `level`. The
+  last two kinds are indicators.
+- `outcome_covariates`, `shared_columns`: only where outcomes differ in their covariates. The first lists each
+  outcome's; the others' features are zero in its rows. The second maps a covariate that is not in `features` to the one
+  whose columns it takes, in its own outcomes' rows.
+- `levels`: the order of a factor's levels, where its type or `levels=` declared one.
+- `file_sha256`: the SHA-256 of the whole file with these 64 digits set to `0`. So a file that another tool rewrote is
+  refused.
+
+Formats 1 and 2 lack the column `differences`, which is worked out from `products`.
+"""
 
 import hashlib
 import io

@@ -64,7 +64,7 @@ def test_a_changed_label_is_noticed(tmp_path):
 
 
 def write_format_1(moments, path):
-    """As docs/pipelines.md describes it."""
+    """As storage/moments_file.py describes it."""
     import hashlib
 
     moments.write_parquet(path)

@@ -56,6 +56,26 @@ def test_a_prognostic_score_adds_precision(page):
     assert page["by_score"]["std_error"].item() < 0.85 * unadjusted["std_error"].item()
 
 
+def test_a_crossover_gives_half_the_gap_between_its_sequences_changes():
+    """The call of docs/least-squares.md, against Hills and Armitage's t test. The sequences are unequal."""
+    y = np.random.RandomState(1).standard_normal((12, 2)) + np.array([0, 5])
+    subject, period = np.indices(y.shape).reshape(2, -1)
+    drug = np.where((subject < 4) == (period == 0), "A", "B")
+    visits = pl.DataFrame({"subject": subject, "period": period.astype(str), "drug": drug, "y": y.ravel()})
+    fit = bfx.fit(visits, "y", factors="drug", blocks="subject", covariates="period", method="ols", variance="pooled")
+    change = (y[:, 1] - y[:, 0]) / 2
+    expected = change[:4].mean() - change[4:].mean(), stats.ttest_ind(change[:4], change[4:]).pvalue
+    assert fit.effects()["estimate", "p_value"].row(0) == pytest.approx(expected)
+
+
+def test_a_latin_square_spends_degrees_of_freedom_on_rows_and_columns():
+    row, column = np.indices((5, 5)).reshape(2, -1)
+    square = pl.DataFrame({"row": row, "column": column.astype(str), "treatment": (row + column) % 5})
+    square = square.with_columns(y=np.random.RandomState(1).standard_normal(25))
+    fit = bfx.fit(square, "y", factors="treatment", blocks="row", covariates="column", method="ols", variance="pooled")
+    assert fit.anova()["df_den"].item() == (5 - 1) * (5 - 2)
+
+
 def test_restricted_attributes_get_their_effects_among_the_profiles_that_allow_them(page):
     effects = pl.concat([page["of_job"], page["of_degree"]])
     for term, true in {"job[doctor]": 1, "job[nurse]": 1, "degree": 1}.items():
