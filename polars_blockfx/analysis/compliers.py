@@ -22,7 +22,10 @@ from polars_blockfx.analysis.tables import (
 from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.labels import label, named
-from polars_blockfx.base.wording import listed
+from polars_blockfx.base.wording import (
+    as_term,
+    some_of,
+)
 from polars_blockfx.inference.contrasts import term_levels
 from polars_blockfx.inference.intervals import Quotient, combine
 from polars_blockfx.outcomes.uptake import Uptake
@@ -136,11 +139,12 @@ def _note_shares(layout: Layout, result: Result, terms: Terms, quotient: Quotien
         log.record(result.analyses[member], Code.NO_COMPLIERS, text)
     weak = quotient.is_weak(critical)
     for member in np.flatnonzero(weak.any(axis=1)).tolist():
-        which = listed(
-            f"{terms.names[term]} ({share[member, term]:z.1%})" for term in np.flatnonzero(weak[member]).tolist()
+        which = some_of(
+            as_term(terms.names[term]) + f" ({share[member, term]:z.1%})"
+            for term in np.flatnonzero(weak[member]).tolist()
         )
-        text = (
-            f"The share of compliers cannot be told from zero for {which}, so the interval is unbounded, and the "
+        warning = (
+            "The share of compliers cannot be told from zero for " + which + ", so the interval is unbounded, and the "
             "estimate and its standard error mean little. The effect of assignment, from effects, still holds."
         )
-        log.record(result.analyses[member], Code.WEAK_UPTAKE, text)
+        log.record(result.analyses[member], Code.WEAK_UPTAKE, warning)

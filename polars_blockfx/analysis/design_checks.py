@@ -16,9 +16,24 @@ from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import BoolArray, IntArray
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import Diagnostic, collecting
-from polars_blockfx.base.labels import label, likelier_order, named, warn_of_numbers_as_text, warn_of_similar_labels
+from polars_blockfx.base.labels import (
+    as_levels,
+    label,
+    likelier_order,
+    warn_of_numbers_as_text,
+    warn_of_similar_labels,
+)
 from polars_blockfx.base.numbering import number_rows, one_row_each
-from polars_blockfx.base.wording import Text, counted, joined, listed, option
+from polars_blockfx.base.wording import (
+    Message,
+    Text,
+    as_column,
+    counted,
+    joined,
+    listed,
+    option,
+    some_of,
+)
 
 
 def check_table(table: CellTable, options: Options, log: AnalysisLog) -> None:
@@ -49,7 +64,7 @@ def check_factors(
         given = name in options.ordered_factors or name in table.declared or name in table.listed
         if not given and (order := likelier_order(levels)):
             text = (
-                f"Factor {name!r} has {levels[0]!r} as its reference, and its levels in the order "
+                "Factor " + as_column(name) + f" has {levels[0]!r} as its reference, and its levels in the order "
                 f"{listed(map(repr, levels))}, which may be backwards. For the likelier order, pass "
                 + option("levels", {name: order})
                 + "."
@@ -90,17 +105,17 @@ def _note_left_out(table: CellTable, options: Options, log: AnalysisLog) -> None
     counts = np.bincount(entry, table.left_out[rows]).astype(np.int64)
 
     may_impute = options.sequential is None and not options.only_balanced
-    counts_by_cause: dict[tuple[int, int], list[tuple[int, str]]] = defaultdict(list)
+    counts_by_cause: dict[tuple[int, int], list[tuple[int, Message]]] = defaultdict(list)
     for row, count, levels in zip(first, counts.tolist(), arms[first].iter_rows(), strict=True):
-        counts_by_cause[analysis[row], cause[row]].append((count, named(spec.factors, levels)))
+        counts_by_cause[analysis[row], cause[row]].append((count, as_levels(spec.factors, levels)))
     for (member, why), by_arm in counts_by_cause.items():
         column = (*causes, log.outcomes[member])[why]
-        text = f"Left out {counted(sum(count for count, _ in by_arm), 'row')} with no {column!r}"
+        text = f"Left out {counted(sum(count for count, _ in by_arm), 'row')} with no " + as_column(column)
         if why >= len(spec.factors):
-            text += ": " + listed((f"{count:,} with {arm}" for count, arm in by_arm), separator="; ")
+            text += ": " + some_of((f"{count:,} with " + arm for count, arm in by_arm), separator="; ")
         code = Code.MISSING_LABEL if why < len(causes) else Code.MISSING_OUTCOME
         way_out = spec.kind(log.outcomes[member])._way_out(code, spec) if has_rows[member] and may_impute else ""
-        log.record(member, code, f"{text}." + way_out, column)
+        log.record(member, code, text + "." + way_out, column)
 
 
 BLOCKS_NAMED = 3
@@ -135,10 +150,10 @@ def report_incomplete(
         row = int(rows[block == incomplete][0])
         absent = np.setdiff1d(np.arange(factorial.arms), arm[block == incomplete])
         also = f" (nor in {counted(absent.size - 1, 'other arm')})" if absent.size > 1 else ""
-        where = f"Block {log.block(row)}" if table.spec.blocks else "The experiment"
-        gaps.append(f"{where} has no units with {factorial.describe(absent[0])}{also}")
+        where = "Block " + log.block(row) if table.spec.blocks else "The experiment"
+        gaps.append(where + " has no units with " + factorial.as_arm(absent[0]) + also)
     more = f"; and so on, in {counted(lacking.size, 'block')}" if lacking.size > len(gaps) else ""
-    evidence = listed(gaps, separator="; ") + more
+    evidence = some_of(gaps, separator="; ") + more
     lost = counted(int(table.rows[rows[~complete]].sum()), "row")
     if not complete.any() and log.with_codes(analysis, Code.MISSING_LABEL, Code.MISSING_OUTCOME):
         evidence += " (after leaving out rows with missing values)"
@@ -150,25 +165,30 @@ def report_incomplete(
     its = "its" if lacking.size == 1 else "their"
     if complete.any() and options.incomplete_blocks == "drop":
         text = f"Left out {counted(lacking.size, 'incomplete block')} ({lost}), so the effects describe the other"
-        log.record(analysis, Code.BLOCKS_DROPPED, f"{text} blocks only. {evidence}.")
+        log.record(analysis, Code.BLOCKS_DROPPED, f"{text} blocks only. " + evidence + ".")
         return
     refusal: Text
     if complete.any():
         refusal = (
-            f"{evidence}, so {its} effects cannot be estimated. Use coarser blocks, or pass "
+            evidence
+            + f", so {its} effects cannot be estimated. Use coarser blocks, or pass "
             + option("incomplete_blocks", "drop")
             + f" to leave out {its} {lost}."
         )
         or_else = " To keep every row, use "
     elif np.unique(arm).size == factorial.arms:
         refusal = (
-            f"Every block lacks an arm, so the design is incomplete or fractional. {evidence}. If the blocks are not "
+            "Every block lacks an arm, so the design is incomplete or fractional. "
+            + evidence
+            + ". If the blocks are not "
             "those of the randomization, use coarser ones."
         )
         or_else = " Otherwise use "
     else:
         refusal = (
-            f"Some arms have no units, so the design is incomplete or fractional. {evidence}. Pass the arms that exist "
+            "Some arms have no units, so the design is incomplete or fractional. "
+            + evidence
+            + ". Pass the arms that exist "
             "as a single factor."
         )
         or_else = " Or use "
@@ -178,13 +198,13 @@ def report_incomplete(
     log.record(analysis, Code.INCOMPLETE_BLOCKS, refusal)
 
 
-def _stray_level(factorial: Factorial, units: np.ndarray, blocks: int) -> str:
+def _stray_level(factorial: Factorial, units: np.ndarray, blocks: int) -> Text:
     """A sentence on a level too rare to be in every block, if there is one. The usual reason is a mistyped label."""
     for factor, levels, places in zip(factorial.factors, factorial.levels, factorial.grid, strict=True):
         counts = np.bincount(places, units)
-        rarest = f"Level {label(levels[int(counts.argmin())])!r} of {factor!r}"
+        rarest = f"Level {label(levels[int(counts.argmin())])!r} of " + as_column(factor)
         if not counts.min():
-            return f". {rarest} has no row with an outcome; if it is not an arm, filter it out"
+            return ". " + rarest + " has no row with an outcome; if it is not an arm, filter it out"
         if len(levels) > 2 and counts.min() < blocks * factorial.arms / len(levels):
-            return f". {rarest} has only {counted(int(counts.min()), 'row')}; check that it is meant"
+            return ". " + rarest + f" has only {counted(int(counts.min()), 'row')}; check that it is meant"
     return ""

@@ -14,8 +14,11 @@ from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import FloatArray, IntArray
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, unknown
-from polars_blockfx.base.labels import default_order, find_level, label, named
-from polars_blockfx.base.wording import listed
+from polars_blockfx.base.labels import as_levels, default_order, find_level, label, named
+from polars_blockfx.base.wording import (
+    Message,
+    listed,
+)
 from polars_blockfx.estimation.regression.terms import Coding
 from polars_blockfx.inference.contrasts import Margins, effect_margins, mean_margins, over_arms, term_levels
 
@@ -124,10 +127,20 @@ class Factorial:
         """An arm in words, such as "drug=1, diet=0"."""
         return self.describe_levels(self.grid[:, arm].tolist())
 
+    def as_arm(self, arm: int) -> Message:
+        """The same, as a message names it."""
+        return self.as_levels(self.grid[:, arm].tolist())
+
+    def as_levels(self, places: Sequence[int]) -> Message:
+        return as_levels(*self._at(places))
+
+    def _at(self, places: Sequence[int]) -> tuple[list[str], list[Any]]:
+        given = [factor for factor, place in enumerate(places) if place >= 0]
+        return [self.factors[i] for i in given], [self.levels[i][places[i]] for i in given]
+
     def describe_levels(self, places: Sequence[int]) -> str:
         """Levels in words, given by position. A factor that has -1 is left out."""
-        given = [factor for factor, place in enumerate(places) if place >= 0]
-        return named((self.factors[i] for i in given), (self.levels[i][places[i]] for i in given))
+        return named(*self._at(places))
 
     def columns(self, arms: IntArray, ordered: bool = False) -> list[pl.Series]:
         """The factors' levels in the given arms. With `ordered`, text is an Enum, which keeps the reference first."""

@@ -14,7 +14,14 @@ from polars_blockfx.base.arrays import FloatArray, IntArray, renumber
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import warn
 from polars_blockfx.base.numbering import number_rows
-from polars_blockfx.base.wording import Text, for_a_file, listed, option, spelled
+from polars_blockfx.base.wording import (
+    Text,
+    as_column,
+    as_columns,
+    for_a_file,
+    option,
+    spelled,
+)
 
 CLASSICAL = option("method", "ols") + spelled(", ", command=" ") + option("variance", "pooled")
 # A covariate with more values than this is no column of a square, and no period.
@@ -38,7 +45,7 @@ def warn_of_numbered_positions(table: CellTable, log: AnalysisLog) -> None:
         for member in _with_each_position_once(analysis, block, position):
             name = log.covariate(member, feature.covariate) or feature.covariate
             text = (
-                f"Covariate {name!r} numbers the units of each block, as a Latin square's column or a "
+                "Covariate " + as_column(name) + " numbers the units of each block, as a Latin square's column or a "
                 "crossover's period does, but as a number it gets only a slope. To give each of its values an effect, "
                 "make it text" + for_a_file("text", [name]) + "."
             )
@@ -73,7 +80,11 @@ def warn_of_divided_units(table: CellTable, options: Options) -> None:
         if distinct([*columns, *by]) > distinct(columns):
             named_in_full = [list(dict.fromkeys([*by, *level])) for level in options.error_strata]
             text = (
-                f"Some units of {':'.join(columns)} have rows in several groups of {listed(by)}, so their effects "
+                "Some units of "
+                + as_columns(columns, ":")
+                + " have rows in several groups of "
+                + as_columns(by)
+                + ", so their effects "
                 "are not independent, and a test of heterogeneity does not hold. To compare the groups, make them a "
                 "factor. If each group has units of its own, pass " + option("error_strata", named_in_full) + "."
             )

@@ -14,7 +14,11 @@ from polars_blockfx.base.arrays import FloatArray, ratio
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, warn
 from polars_blockfx.base.limits import MAX_ARMS
-from polars_blockfx.base.wording import listed, option
+from polars_blockfx.base.wording import (
+    as_term,
+    option,
+    some_of,
+)
 from polars_blockfx.estimation.linalg import diagonal
 from polars_blockfx.estimation.regression import anova
 from polars_blockfx.estimation.regression.anova import Line
@@ -52,7 +56,9 @@ def full_table(layout: Layout, result: AnyResult) -> pl.DataFrame:
         lines += [(name, line) for line in of_term or [Line(None, 0, np.nan)]]
     if mixed := [name for name, line in lines if line.stratum is None and line.df]:
         text = (
-            f"As it is averaged here, {listed(mixed)} lies in several error strata, so no one mean square tests it. "
+            "As it is averaged here, "
+            + some_of(as_term(name, whole=True) for name in mixed)
+            + " lies in several error strata, so no one mean square tests it. "
             "Leave out " + option("level_weights") + ", if given, or use the table of terms."
         )
         warn(text, Code.NO_JOINT_TEST)

@@ -14,7 +14,13 @@ from polars_blockfx.analysis.results import AnyResult
 from polars_blockfx.base.arrays import FloatArray
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, check_whole, unknown, warn
-from polars_blockfx.base.wording import Text, counted, listed, option
+from polars_blockfx.base.wording import (
+    as_term,
+    counted,
+    listed,
+    option,
+    some_of,
+)
 from polars_blockfx.estimation.linalg import root
 from polars_blockfx.inference.contrasts import term_levels
 from polars_blockfx.inference.joint import Joint, JointTest
@@ -43,7 +49,9 @@ def anova_table(result: AnyResult, terms: Terms, options: Options) -> pl.DataFra
             continue
         rows.append((name, len(weights), test.df, test.f_statistic, test.p_value))
     if singular:
-        text: Text = f"There are too few blocks or units to test {listed(singular)}."
+        text = (
+            "There are too few blocks or units to test " + some_of(as_term(name, whole=True) for name in singular) + "."
+        )
         if not options.is_classical:
             text += (
                 " "

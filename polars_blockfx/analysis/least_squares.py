@@ -19,7 +19,16 @@ from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError
 from polars_blockfx.base.labels import named
 from polars_blockfx.base.numbering import number_rows, one_row_each
-from polars_blockfx.base.wording import Text, counted, listed, option
+from polars_blockfx.base.wording import (
+    Text,
+    as_columns,
+    as_method,
+    as_term,
+    counted,
+    joined,
+    option,
+    some_of,
+)
 from polars_blockfx.estimation.covariates import uses
 from polars_blockfx.estimation.regression.error_strata import ImbalanceError, is_nested
 from polars_blockfx.estimation.regression.model import Model, least_squares
@@ -117,12 +126,12 @@ def _unbalanced(layout: Layout, runs: Runs, reason: str) -> Text:
     )
 
 
-def _restarting_labels(layout: Layout, runs: Runs) -> str:
+def _restarting_labels(layout: Layout, runs: Runs) -> Text:
     """A hint for a level whose units span blocks, which they seldom are meant to."""
     for columns, unit in runs.error_units.items():
         if not is_nested(unit, runs.block) and not is_nested(runs.block, unit):
-            blocks = ", ".join(layout.table.spec.blocks)
-            return f" If each block has its own units of {':'.join(columns)}, add {blocks} to those columns."
+            units, blocks = as_columns(columns, ":"), ", ".join(layout.table.spec.blocks)
+            return " If each block has its own units of " + units + f", add {blocks} to those columns."
     return ""
 
 
@@ -164,9 +173,11 @@ def record(layout: Layout, factorial: Factorial, analysis: int, model: Model) ->
     for name, reason in zip(terms.names, reasons, strict=True):
         by_reason[reason].append(name)
     if lost := [
-        f"{listed(names, 4)} {'is' if len(names) == 1 else 'are'} {why}" for why, names in by_reason.items() if why
+        some_of(map(as_term, names), 4) + (" is " if len(names) == 1 else " are ") + why
+        for why, names in by_reason.items()
+        if why
     ]:
-        text: Text = f"{counted(int((~estimable).sum()), 'term')} cannot be estimated: {listed(lost, 6, '; ')}."
+        text: Text = f"{counted(int((~estimable).sum()), 'term')} cannot be estimated: " + some_of(lost, 6, "; ") + "."
         if runs.count.sum() == runs.block_mass.size:
             text += " " + advice_for_blocks_of_one(layout.table.spec, layout.options)
         elif not estimable[:mains].all() and not estimable[mains:].all():
@@ -188,9 +199,9 @@ def record(layout: Layout, factorial: Factorial, analysis: int, model: Model) ->
         )
         log.record(analysis, Code.NO_STANDARD_ERROR, text)
     elif errorless.any():
-        names = listed(np.array(terms.names)[errorless])
+        unsure = some_of(map(as_term, np.array(terms.names)[errorless]))
         units = "units in an error stratum" if layout.options.error_strata else "clusters"
-        text = f"There are too few {units} for a standard error of {names}.{_restarting_labels(layout, runs)}"
+        text = f"There are too few {units} for a standard error of " + unsure + "." + _restarting_labels(layout, runs)
         log.record(analysis, Code.NO_STANDARD_ERROR, text, "clusters")
     tails = model.tails(terms.weights[:mains], variances[None, :mains])
     note_asymmetry(log, np.array([analysis]), tails)
@@ -200,7 +211,7 @@ def record(layout: Layout, factorial: Factorial, analysis: int, model: Model) ->
         log.record(analysis, Code.VARIANCE_SOURCE, model.source.explanation)
     if layout.options.is_classical and runs.error_units:
         _note_factors_within(layout, factorial, analysis, runs)
-    return [reason and f"This term is {reason}." for reason in reasons]
+    return [None if reason is None else str("This term is " + reason + ".") for reason in reasons]
 
 
 def _note_factors_within(layout: Layout, factorial: Factorial, analysis: int, runs: Runs) -> None:
@@ -215,7 +226,10 @@ def _note_factors_within(layout: Layout, factorial: Factorial, analysis: int, ru
         finest = max(units, key=lambda columns: units[columns].max())
         strata = [*map(list, layout.options.error_strata or [finest]), [*finest, within[0]]]
         text = (
-            f"{listed(within)} vary within the units of {':'.join(finest)}, and are taken to be randomized together. "
+            as_columns(within)
+            + " vary within the units of "
+            + as_columns(finest, ":")
+            + ", and are taken to be randomized together. "
             "If one was applied to larger plots, its tests here are too liberal: name those plots too, as in "
             + option("error_strata", strata)
             + "."
@@ -223,7 +237,7 @@ def _note_factors_within(layout: Layout, factorial: Factorial, analysis: int, ru
         layout.log.record(analysis, Code.RANDOMIZED_TOGETHER, text)
 
 
-def _assumptions(layout: Layout, factorial: Factorial) -> str:
+def _assumptions(layout: Layout, factorial: Factorial) -> Text:
     options, parts = layout.options, []
     if options.max_order is not None and options.max_order < len(factorial.factors):
         left_out = "interactions" if options.max_order == 1 else f"terms of more than {options.max_order} factors"
@@ -233,10 +247,10 @@ def _assumptions(layout: Layout, factorial: Factorial) -> str:
     if options.estimand == "population":
         parts.append("its variances already allow for sampling the units")
     parts = parts or ["an interaction of which nothing can be estimated is taken to be zero"]
-    return f"ols is model-assisted: {'; '.join(parts)}."
+    return as_method("ols") + f" is model-assisted: {'; '.join(parts)}."
 
 
-def _why_not(layout: Layout, model: Model, names: list[str], term: int) -> str:
+def _why_not(layout: Layout, model: Model, names: list[str], term: int) -> Text:
     solution = model.solution
     change = solution.aliasing.partner(term)
     within, among = (change @ matrix @ change for matrix in (solution.gram, solution.between))
@@ -244,7 +258,7 @@ def _why_not(layout: Layout, model: Model, names: list[str], term: int) -> str:
     others = [names[other] for other in np.flatnonzero(change) if other != term]
     nuisance = "the covariates" if within > small else "the blocks" if among > small else None
     if others:
-        return f"aliased with {listed(others, 4)}" + (f" and {nuisance}" if nuisance else "")
+        return "aliased with " + some_of(map(as_term, others), 4) + (f" and {nuisance}" if nuisance else "")
     return f"confounded with {nuisance}" if nuisance else "the same in every row"
 
 
@@ -252,18 +266,26 @@ def _note_restrictions(layout: Layout, factorial: Factorial, analysis: int, mode
     levels, names = model.solution.runs.levels, factorial.factors
     if max(factorial.shape) == 2 and (chains := alias_chains(levels > 0)):
         texts = (
-            " = ".join("-" * (sign != chain[0][0]) + ":".join(names[factor] for factor in term) for sign, term in chain)
+            joined(
+                " = ",
+                (
+                    "-" * (sign != chain[0][0]) + as_term(":".join(names[factor] for factor in term), whole=True)
+                    for sign, term in chain
+                ),
+            )
             for chain in chains
         )
-        text = f"The design is a fraction, and each estimate includes its aliases: {listed(texts, 32, '; ')}"
-        layout.log.record(analysis, Code.FRACTIONAL_DESIGN, f"{text} (longer terms are not listed).")
+        text = "The design is a fraction, and each estimate includes its aliases: " + some_of(texts, 32, "; ")
+        layout.log.record(analysis, Code.FRACTIONAL_DESIGN, text + " (longer terms are not listed).")
     if apart := never_meet(levels, factorial.shape):
         pairs = []
         for one, first, other, second in apart:
             places = [first if factor == one else second if factor == other else -1 for factor in range(len(names))]
-            pairs.append(factorial.describe_levels(places))
+            pairs.append(factorial.as_levels(places))
         text = (
-            f"Some levels never meet ({listed(pairs, 3, '; ')}), so those factors' effects rest on the model: they "
+            "Some levels never meet ("
+            + some_of(pairs, 3, "; ")
+            + "), so those factors' effects rest on the model: they "
             "extend to arms that were not tried."
         )
         layout.log.record(analysis, Code.LEVELS_NEVER_MEET, text)

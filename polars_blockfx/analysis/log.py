@@ -12,9 +12,16 @@ from polars_blockfx.aggregation.table import OUTCOME, CellTable, GroupDiagnostic
 from polars_blockfx.base.arrays import IntArray
 from polars_blockfx.base.codes import ERROR, WARNING, Code
 from polars_blockfx.base.errors import BlockfxError, Diagnostic, diagnostic_of, issue, no_rows
-from polars_blockfx.base.labels import named
+from polars_blockfx.base.labels import as_levels
 from polars_blockfx.base.numbering import number_rows, one_row_each
-from polars_blockfx.base.wording import Text, counted, joined, option
+from polars_blockfx.base.wording import (
+    Message,
+    Text,
+    as_column,
+    counted,
+    joined,
+    option,
+)
 
 
 class AnalysisLog:
@@ -49,9 +56,9 @@ class AnalysisLog:
         """What a covariate of the table's features stands for in an analysis; None if its outcome lacks it."""
         return self._covariates[self.outcomes[analysis]].get(name)
 
-    def block(self, entry: int) -> str:
+    def block(self, entry: int) -> Message:
         """The block of an entry of the table, in words."""
-        return named(self.spec.blocks, (self._keys[self.spec.key(name)][int(entry)] for name in self.spec.blocks))
+        return as_levels(self.spec.blocks, (self._keys[self.spec.key(name)][int(entry)] for name in self.spec.blocks))
 
     def record(self, analysis: int, code: Code, message: Text, subject: str = "") -> None:
         """Add a diagnostic. Its code says whether it is a note, a warning, or an error that refuses the analysis."""
@@ -125,7 +132,7 @@ class AnalysisLog:
         message = joined(" ", [refusal.message, *(cause.message for cause in causes)])
         summary = f"{len(self.refusals):,} of {self.count:,} analyses could not be done"
         if on_error == "null":
-            issue(Diagnostic(Code.ANALYSES_FAILED, f"{summary}; the column `reason` says why. {context}" + message))
+            issue(Diagnostic(Code.ANALYSES_FAILED, f"{summary}; the column `reason` says why. " + context + message))
             return
         if self.count > 1:
             message += f" ({summary}; pass " + option("on_error", "null") + " to get the rest.)"
@@ -144,11 +151,11 @@ class AnalysisLog:
             for diagnostic in by_group[first]:
                 yield Diagnostic(code, diagnostic.message + likewise, subject, self._context(first))
 
-    def _context(self, analysis: int) -> str:
+    def _context(self, analysis: int) -> Text:
         """The opening of a message that says which analysis it is of, if there are several."""
         spec, parts = self.spec, []
         if spec.by:
-            parts.append("group " + named(spec.by, (self.group(name, np.array([analysis]))[0] for name in spec.by)))
+            parts.append("group " + as_levels(spec.by, (self.group(name, np.array([analysis]))[0] for name in spec.by)))
         if len(spec.outcomes) > 1:
-            parts.append(f"outcome {self.outcomes[analysis]!r}")
-        return f"For {', '.join(parts)}: " if parts else ""
+            parts.append("outcome " + as_column(self.outcomes[analysis]))
+        return "For " + joined(", ", parts) + ": " if parts else ""

@@ -12,7 +12,16 @@ from polars_blockfx.analysis.log import AnalysisLog
 from polars_blockfx.base import limits
 from polars_blockfx.base.arrays import BoolArray, IntArray
 from polars_blockfx.base.codes import Code
-from polars_blockfx.base.wording import Text, counted, joined, listed, option
+from polars_blockfx.base.wording import (
+    Message,
+    Text,
+    as_column,
+    as_method,
+    counted,
+    joined,
+    option,
+    some_of,
+)
 from polars_blockfx.estimation.cells import MAX_INDEX, Sizes
 from polars_blockfx.estimation.covariates import Use, enough_for_slopes
 from polars_blockfx.estimation.means import Tails
@@ -90,7 +99,8 @@ def _note_filled(log: AnalysisLog, analyses: IntArray, rows: IntArray, use: Use)
         gaps = counted(round(use.gaps[member] * rows[member]), "row")
         if log.spec.weights or log.spec.clusters:
             gaps = f"{100 * use.gaps[member]:.3g}% of the rows, as they are weighted"
-        log.record(analyses[member], Code.COVARIATE_FILLED, f"Covariate {name!r} is missing in {gaps}; {remedy}.", name)
+        text = "Covariate " + as_column(name) + f" is missing in {gaps}; {remedy}."
+        log.record(analyses[member], Code.COVARIATE_FILLED, text, name)
 
 
 def note_covariates(
@@ -103,12 +113,14 @@ def note_covariates(
             if (name := log.covariate(analyses[member], use.covariate.name)) is None:
                 continue
             cause = "has no values" if use.gaps[member] > 1 - 1e-12 else f"does not vary within {within}"
-            log.record(analyses[member], Code.COVARIATE_DROPPED, f"Covariate {name!r} {cause}, and was dropped.", name)
+            text = "Covariate " + as_column(name) + f" {cause}, and was dropped."
+            log.record(analyses[member], Code.COVARIATE_DROPPED, text, name)
         _note_filled(log, analyses, rows, use)
     for member in np.flatnonzero(collinear):
         redundant = (use.covariate.name for use in uses if use.redundant[member])
-        names = [repr(log.covariate(analyses[member], name)) for name in redundant] or ["the covariates"]
-        text = f"Dropped the part of {listed(names)} that is collinear with other covariates or the blocks."
+        names: list[Text] = [as_column(log.covariate(analyses[member], name)) for name in redundant]
+        text = "Dropped the part of " + some_of(names or ["the covariates"])
+        text += " that is collinear with other covariates or the blocks."
         log.record(analyses[member], Code.COVARIATE_DROPPED, text)
 
 
@@ -148,13 +160,15 @@ def _note_method(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, method: st
         choices = zip(*(values.tolist() for values in (batch_fit.reasons, rank, enough, large, biased)), strict=True)
         for analysis, (reason, *figures) in zip(batch.analyses, choices, strict=True):
             code = Code.COVARIATES_UNUSED if reason == Reason.TOO_FEW_UNITS else Code.METHOD_CHOICE
-            log.record(analysis, code, f"auto chose {CHOICES[reason]}: " + _why_auto(Reason(reason), *figures) + ".")
+            choice = as_method("auto") + " chose " + as_method(CHOICES[reason])
+            log.record(analysis, code, choice + ": " + _why_auto(Reason(reason), *figures) + ".")
         return
     for member in np.flatnonzero(~batch_fit.supported[method]).tolist():
         log.record(batch.analyses[member], Code.TOO_FEW_UNITS, _why_unsupported(log, batch, batch_fit, member, method))
     if method != "unadj" and not is_model(method):
         for analysis in batch.analyses[rank == 0]:
-            log.record(analysis, Code.METHOD_CHOICE, f"With no covariate to adjust for, {method} is the same as unadj.")
+            text = "With no covariate to adjust for, " + as_method(method) + " is the same as " + as_method("unadj")
+            log.record(analysis, Code.METHOD_CHOICE, text + ".")
 
 
 def _why_auto(reason: Reason, rank: int, enough: int, large: bool, biased: bool) -> Text:
@@ -191,7 +205,7 @@ def _why_unsupported(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, member
     rank = int(batch_fit.basis.rank[member])
     columns = counted(rank, "covariate column")
     arm, block = np.unravel_index(count.argmin(), count.shape)
-    where = f" in block {log.block(batch.entries[member, arm, block])}" if log.spec.blocks else ""
+    where = " in block " + str(log.block(batch.entries[member, arm, block])) if log.spec.blocks else ""
     cause = {
         Needs.IN_EACH_CELL: f"needs at least {rank + 2} units in every cell for {columns}, but the cell with "
         f"{factorial.describe(int(arm))}{where} has {int(count.min())}",
@@ -219,12 +233,12 @@ def _note_zero_errors(log: AnalysisLog, batch: Batch, fit: MethodFit) -> None:
     analyses, (still, exact) = batch.analyses[fit.members], fit.means.without_variation()
     scored = fit.means.has_score_intervals
     for member in np.flatnonzero(exact | (still.any(axis=1) & ~scored)):
-        arm = "" if exact[member] else batch.design.factorial.describe(int(still[member].argmax()))
-        text = f"The outcome does not vary with {arm}, so intervals that involve that arm may be too short."
+        arm = Message() if exact[member] else batch.design.factorial.as_arm(int(still[member].argmax()))
+        text: Text = "The outcome does not vary with " + arm + ", so intervals that involve that arm may be too short."
         if exact[member]:
             text = "The outcome has no residual variation, so standard errors are 0 and there is no test."
         message = CONSTANT_YES_NO if scored[member] else text + _offer_of_test(log, analyses[member])
-        log.record(analyses[member], Code.NO_VARIATION, message, arm)
+        log.record(analyses[member], Code.NO_VARIATION, message, str(arm))
 
 
 def note_asymmetry(log: AnalysisLog, analyses: IntArray, tails: Tails | None) -> None:
@@ -249,13 +263,15 @@ def _offer_of_test(log: AnalysisLog, analysis: int) -> Text:
 
 def _note_coverage(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, fit: MethodFit) -> None:
     """Where an interval was widened, and where it may still be too short."""
-    means, method, arms = fit.means, fit.method, batch.design.factorial.describe
+    means, method, arms = fit.means, fit.method, batch.design.factorial.as_arm
     analyses, index = batch.analyses[fit.members], batch_fit.slope_index[fit.members]
     text: Text
     if METHODS[method].needs == Needs.IN_EACH_CELL:
         for member in np.flatnonzero((index > MAX_INDEX) & ~means.without_variation()[1]):
             text = (
-                f"Method {method} fits slopes in each cell, and over so many blocks their bias adds up: it could "
+                "Method "
+                + as_method(method)
+                + " fits slopes in each cell, and over so many blocks their bias adds up: it could "
                 f"reach {BIAS_PER_INDEX * index[member]:.1f} standard errors, so intervals may miss. Use "
                 + option("method", "auto")
                 + " or "
@@ -266,23 +282,30 @@ def _note_coverage(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, fit: Met
     # Each arm against the next stands in for the comparisons that the caller will ask for.
     note_asymmetry(log, analyses, combine(means, np.diff(np.eye(means.offsets.shape[1]), axis=0)).tails)
     for member in np.flatnonzero(means.borrowed.any(axis=1)):
-        small = listed(map(arms, np.flatnonzero(means.borrowed[member]).tolist()), 4, "; ")
+        small = some_of(map(arms, np.flatnonzero(means.borrowed[member]).tolist()), 4, "; ")
         text = (
-            f"The outcome has a long tail or rare events, which a small arm ({small}) usually misses. Its variance is "
+            "The outcome has a long tail or rare events, which a small arm ("
+            + small
+            + ") usually misses. Its variance is "
             "the larger of its own and that of all arms pooled."
         )
         log.record(analyses[member], Code.LONG_TAIL, text)
     for member in np.flatnonzero(means.few_residual_df.any(axis=1)):
         text = (
-            f"The arm with {arms(int(means.few_residual_df[member].argmax()))} has few degrees of freedom left for its "
-            f"variance under {method}, so intervals may be too short. Use fewer covariates, if any, or a randomization "
-            f"test."
+            "The arm with "
+            + arms(int(means.few_residual_df[member].argmax()))
+            + " has few degrees of freedom left for its variance under "
+            + as_method(method)
+            + ", so intervals may be too short. Use fewer covariates, if any, or a randomization test."
         )
         log.record(analyses[member], Code.FEW_RESIDUAL_DF, text, method)
     for member in np.flatnonzero(fit.extrapolates.any(axis=1)):
         text = (
-            f"The arm with {arms(int(fit.extrapolates[member].argmax()))} lacks a covariate's extreme values, and "
-            f"{method} extrapolates its slopes to them, so intervals may miss. Take logarithms of skewed covariates, "
+            "The arm with "
+            + arms(int(fit.extrapolates[member].argmax()))
+            + " lacks a covariate's extreme values, and "
+            + as_method(method)
+            + " extrapolates its slopes to them, so intervals may miss. Take logarithms of skewed covariates, "
             "or use " + option("method", "cond") + "."
         )
         log.record(analyses[member], Code.EXTRAPOLATION, text, method)
@@ -294,7 +317,9 @@ def _note_coverage(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, fit: Met
         log.record(analyses[member], Code.HEAVY_TAIL, text + _offer_of_test(log, analyses[member]))
     for member in np.flatnonzero(means.thin.any(axis=1)):
         text = (
-            f"The arm with {arms(int(means.thin[member].argmax()))} has few of the clusters' rows, and the outcome is "
+            "The arm with "
+            + arms(int(means.thin[member].argmax()))
+            + " has few of the clusters' rows, and the outcome is "
             "skewed or rare. That arm may have missed its tail, so intervals may be too short. Also analyse the "
             "factors within clusters with the clusters as blocks, and report the wider interval."
         )
@@ -320,7 +345,7 @@ def _ratio_form(spec: Spec, in_each_cell: bool) -> str:
 
 def note_sizes(log: AnalysisLog, batch: Batch, sizes: Sizes) -> None:
     """For clusters, weights and ratios: which form of the ratio was used, and whether there are units enough."""
-    spec, arms, units = log.spec, batch.design.factorial.describe, batch.cells.count.sum(axis=2)
+    spec, arms, units = log.spec, batch.design.factorial.as_arm, batch.cells.count.sum(axis=2)
     noun = "clusters" if spec.clusters else "units"
     text: Text
     for member, analysis in enumerate(batch.analyses.tolist()):
@@ -328,7 +353,9 @@ def note_sizes(log: AnalysisLog, batch: Batch, sizes: Sizes) -> None:
             log.record(
                 analysis,
                 Code.UNDEFINED_ESTIMATE,
-                f"The arm with {arms(int(sizes.empty[member].argmax()))} has a total denominator of zero or less, so "
+                "The arm with "
+                + arms(int(sizes.empty[member].argmax()))
+                + " has a total denominator of zero or less, so "
                 "it has no ratio. Check that column, or filter out the arm.",
             )
         if sizes.dependence[member] == Dependence.INVERSE_SHARE:
@@ -347,7 +374,9 @@ def note_sizes(log: AnalysisLog, batch: Batch, sizes: Sizes) -> None:
             log.record(
                 analysis,
                 Code.TOO_FEW_UNITS,
-                f"There are too few clusters: the arm with {arms(int(units[member].argmin()))} has only one, so its "
+                "There are too few clusters: the arm with "
+                + arms(int(units[member].argmin()))
+                + " has only one, so its "
                 "effect cannot be told from that cluster's own. Check that clusters names the unit that was "
                 "randomized.",
             )
@@ -368,7 +397,9 @@ def note_sizes(log: AnalysisLog, batch: Batch, sizes: Sizes) -> None:
         if sizes.dominated[member].any():
             arm = int(sizes.dominated[member].argmax())
             text = (
-                f"A few large {noun} dominate the arm with {arms(arm)}: its {int(units[member, arm]):,} count as about "
+                f"A few large {noun} dominate the arm with "
+                + arms(arm)
+                + f": its {int(units[member, arm]):,} count as about "
                 f"{sizes.effective[member, arm]:.1f} of equal size, so intervals may be too short. Use a randomization "
                 "test"
                 + (", or " + option("average", "clusters") if spec.clusters and not sizes.is_ratio[member] else "")
@@ -381,7 +412,8 @@ def note_clusters_of_one(log: AnalysisLog, analyses: IntArray, rows: IntArray, c
     """Warn where clusters were named, and each has one row."""
     if not (names := log.spec.clusters):
         return
-    text = f"Each cluster of {listed(map(repr, names))} has one row, so every row was taken to be independent. "
+    text = "Each cluster of " + some_of(map(as_column, names))
+    text += " has one row, so every row was taken to be independent. "
     if len(names) > 1:
         text += "Several columns name one cluster together, and there is no two-way clustering. "
     for analysis in analyses[rows == clusters]:

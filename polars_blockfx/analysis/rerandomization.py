@@ -14,7 +14,13 @@ from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.results import AnyResult, Result
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, Diagnostic
-from polars_blockfx.base.wording import listed, option
+from polars_blockfx.base.wording import (
+    as_column,
+    as_method,
+    listed,
+    option,
+    some_of,
+)
 from polars_blockfx.engines.engine import Column
 from polars_blockfx.inference.rerandomization import Gain, Rerandomization, rerandomized
 
@@ -93,14 +99,15 @@ def _balanced_names(table: CellTable, options: Options) -> Sequence[str]:
 
 
 def _diagnostic(gain: Gain, method: str, names: Sequence[str], fraction: float) -> Diagnostic:
-    rule = f"rerandomization on {listed(names)}, which accepted {100 * fraction:.3g}% of assignments"
+    rule = "rerandomization on " + some_of(as_column(name, quote=False) for name in names)
+    rule += f", which accepted {100 * fraction:.3g}% of assignments"
     if gain is Gain.ALLOWED_FOR:
-        text = f"Standard errors allow for {rule} (Li, Ding and Rubin, 2018); this is not in the paper."
+        text = "Standard errors allow for " + rule + " (Li, Ding and Rubin, 2018); this is not in the paper."
         return Diagnostic(Code.RERANDOMIZED, text)
     if gain is Gain.ALREADY_ADJUSTED:
-        text = f"Method {method} adjusts for every balanced covariate, so it gains nothing more from {rule}."
-        return Diagnostic(Code.RERANDOMIZED, text, method)
-    opening = f"Standard errors do not allow for {rule}, and so may be too large. "
+        text = "Method " + as_method(method) + " adjusts for every balanced covariate, so it gains nothing more from "
+        return Diagnostic(Code.RERANDOMIZED, text + rule + ".", method)
+    opening = "Standard errors do not allow for " + rule + ", and so may be too large. "
     if gain is Gain.TOO_FEW_UNITS:
         cause = "There are too few units to tell how much the covariates explain. Use " + RANDOMIZATION_INTERVAL + "."
         return Diagnostic(Code.RERANDOMIZATION_UNUSED, opening + cause)

@@ -22,9 +22,16 @@ from polars_blockfx.base.arrays import FloatArray, IntArray, pairs, ratio, renum
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, check_choice
 from polars_blockfx.base.kaplan_meier import CENSORED, COMPETING, EVENT, ArmCurve, Band
-from polars_blockfx.base.labels import named
+from polars_blockfx.base.labels import as_levels
 from polars_blockfx.base.numbering import number_rows
-from polars_blockfx.base.wording import Text, counted, option, spelled
+from polars_blockfx.base.wording import (
+    Text,
+    as_column,
+    counted,
+    joined,
+    option,
+    spelled,
+)
 from polars_blockfx.estimation.covariates import uses
 from polars_blockfx.estimation.cox import CoxModel, HazardRatio, LogRank, RiskSets, Ties, TimeGroups, comparable
 from polars_blockfx.inference.multiplicity import adjust
@@ -168,8 +175,8 @@ class _Comparison:
     def __init__(self, trials: _Trials, trial: _Trial, factor: int, levels: list[int], ties: Ties) -> None:
         self._trials, self._trial, self._log = trials, trial, trials.log
         name, values = trial.factorial.factors[factor], trial.factorial.levels[factor]
-        self._sides = [named([name], [values[level]]) for level in levels]
-        self._compared = f"{self._sides[1]} with {self._sides[0]}" if len(levels) == 2 else f"the levels of {name!r}"
+        self._sides = [as_levels([name], [values[level]]) for level in levels]
+        self._compared = joined(" with ", self._sides[::-1]) if len(levels) == 2 else "the levels of " + as_column(name)
         self._groups = self._time_groups(factor, levels)
         self._sets = RiskSets(self._groups)
         self._check_clusters()
@@ -185,13 +192,15 @@ class _Comparison:
         if np.isfinite(fit.log_ratio) and abs(fit.log_ratio) * shrinkage > MOST_BIAS * fit.std_error:
             self._record(
                 Code.HEAVY_TIES,
-                f"So many events share their times that the hazard ratio of {self._compared} is too near 1, by about "
+                "So many events share their times that the hazard ratio of "
+                + self._compared
+                + " is too near 1, by about "
                 f"{shrinkage:.{0 if shrinkage > 0.02 else 1}%} of its logarithm. The test of no effect still holds. "
                 "Record the times more finely, or compare the risks with effects and a horizon.",
             )
         if np.isfinite(fit.log_ratio) and np.isnan(fit.std_error):
             text = "rests on too few clusters or weighty rows to have a standard error"
-            self._record(Code.NO_STANDARD_ERROR, f"Comparing {self._compared} {text}.")
+            self._record(Code.NO_STANDARD_ERROR, "Comparing " + self._compared + f" {text}.")
         self._warn_of_few_events("its interval and its test are", bounded=True)
         self._note_covariates(fit.adjusted)
         return fit
@@ -213,15 +222,19 @@ class _Comparison:
         mixed, strata = comparable(number_rows(others, renumber(trial.block[cells])), level[cells])
         if not mixed.any():
             raise BlockfxError(
-                f"No units with {self._sides[-1]} share their block and their other factors with units with "
-                f"{self._sides[0]}, so there is nothing to compare. Use coarser blocks, or fewer factors.",
+                "No units with "
+                + self._sides[-1]
+                + " share their block and their other factors with units with "
+                + self._sides[0]
+                + ", so there is nothing to compare. Use coarser blocks, or fewer factors.",
                 Code.INCOMPLETE_BLOCKS,
             )
         if not mixed.all():
             self._record(
                 Code.BLOCKS_DROPPED,
                 f"Left out {counted(int(table.count[trial.cells[cells[~mixed]]].sum()), 'row')} from comparing "
-                f"{self._compared}, as only one of them occurs with their block and their other factors.",
+                + self._compared
+                + ", as only one of them occurs with their block and their other factors.",
             )
         cells, stratum = cells[mixed], np.full(trial.cells.size, -1)
         stratum[cells] = strata
@@ -252,7 +265,11 @@ class _Comparison:
         for side, members in zip(self._sides, self._sets.members, strict=True):
             if members.size and not np.ptp(cluster[members]):
                 raise BlockfxError(
-                    f"Comparing {self._compared} has only one cluster with {side}, so its variance cannot be "
+                    "Comparing "
+                    + self._compared
+                    + " has only one cluster with "
+                    + side
+                    + ", so its variance cannot be "
                     "estimated. Check the clusters, or leave out that level.",
                     Code.TOO_FEW_UNITS,
                 )
@@ -260,7 +277,7 @@ class _Comparison:
     def _warn_of_no_events(self) -> None:
         self._record(
             Code.FEW_EVENTS,
-            f"Comparing {self._compared} has no events at which they are at risk together, so it has no result.",
+            "Comparing " + self._compared + " has no events at which they are at risk together, so it has no result.",
         )
 
     def _warn_of_few_events(self, rough: str, bounded: bool) -> None:
@@ -268,16 +285,22 @@ class _Comparison:
         fewest = int(events.argmin())
         if bounded and not events[fewest]:
             had_any = self._groups.event[self._sets.members[fewest]].any()
-            when = f" while any with {self._sides[1 - fewest]} are at risk beside them" if had_any else ""
+            when = " while any with " + self._sides[1 - fewest] + " are at risk beside them" if had_any else ""
             self._record(
                 Code.FEW_EVENTS,
-                f"Units with {self._sides[fewest]} have no events{when}, so the hazard ratio of {self._compared} is "
+                "Units with "
+                + self._sides[fewest]
+                + " have no events"
+                + when
+                + ", so the hazard ratio of "
+                + self._compared
+                + " is "
                 f"estimated as {'zero' if fewest else 'infinite'}. Report its test and its "
                 f"{'upper' if fewest else 'lower'} limit.",
             )
         elif events[fewest] < FEW_EVENTS:
-            rests = f"rests on {counted(int(events[fewest]), 'event')} with {self._sides[fewest]}"
-            self._record(Code.FEW_EVENTS, f"Comparing {self._compared} {rests}, so {rough} rough.")
+            rests = f" rests on {counted(int(events[fewest]), 'event')} with " + self._sides[fewest]
+            self._record(Code.FEW_EVENTS, "Comparing " + self._compared + rests + f", so {rough} rough.")
 
     def _note_covariates(self, adjusted: bool) -> None:
         groups, table, trial = self._groups, self._trials.table, self._trial
@@ -294,12 +317,14 @@ class _Comparison:
             units = "units" if groups.cluster is None else "clusters"
             self._record(
                 Code.COVARIATES_UNUSED,
-                f"Comparing {self._compared} has too few {units} or events for slopes, so the covariates were not "
+                "Comparing "
+                + self._compared
+                + f" has too few {units} or events for slopes, so the covariates were not "
                 "used. Use fewer covariates, or coarser blocks.",
             )
 
     def _record(self, code: Code, message: Text) -> None:
-        self._log.record(self._trial.analysis, code, message, self._compared)
+        self._log.record(self._trial.analysis, code, message, str(self._compared))
 
 
 def _require_events(results: list[HazardRatio] | list[LogRank]) -> None:

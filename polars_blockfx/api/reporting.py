@@ -13,6 +13,7 @@ from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.analysis import versus
 from polars_blockfx.analysis.description import Arms, Flow, analysed, in_same_cells
 from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.log import AnalysisLog
 from polars_blockfx.analysis.options import (
     Alternative,
     Average,
@@ -178,7 +179,7 @@ def _outcome(content: Content, fit: Fit, effects: pl.DataFrame) -> Outcome:
         with collecting() as untested:
             outcome.anova = fit.anova()
         if several and not options.is_classical:  # Otherwise the joint test or the classical table says why.
-            content.absent += map(str, untested)
+            content.absent += [warning.text for warning in untested]
     # Lenth's error is made of the effects themselves, and each of two error strata has its own tests.
     if len(fit.terms) > 1 and getattr(result.means, "source", None) not in (LENTH, STRATA):
         with content.optional(f"joint test{which}"):
@@ -189,7 +190,7 @@ def _outcome(content: Content, fit: Fit, effects: pl.DataFrame) -> Outcome:
 
     for factor, levels in zip(factorial.factors, factorial.levels, strict=True):
         if are_amounts(pl.Series(levels)):
-            with content.optional(f"trend in {factor}{which}"):
+            with content.optional(f"trend in {outcome.names.column(factor)}{which}"):
                 trend = fit.trend(factor, confidence=options.confidence, sequential=options.sequential)
                 outcome.trends[factor] = trend.head(2)
 
@@ -272,11 +273,9 @@ def _survival(content: Content, outcome: Outcome, source: Readings) -> None:
     request = source.only(outcome.name)
     (item,) = request.outcomes
     with content.optional(f"Kaplan-Meier chart for {outcome.title}"), collecting():
-        curves, time = (
-            curve_tables(follow_up(source.reopened(replace(request, covariates=()))), options),
-            str(item.time),
-        )
-        outcome.curves = replace(curves, time=curves.time.replace(time, outcome.labels.get(time, time), 1))
+        curves = curve_tables(follow_up(source.reopened(replace(request, covariates=()))), options)
+        time, event = str(item.time), f"The event is {dict(outcome.names.facts(outcome.name))['Event']}"
+        outcome.curves = replace(curves, time=curves.time.replace(time, outcome.names.column(time), 1), event=event)
     with content.optional(f"table of hazard ratios for {outcome.title}"), collecting() as warned:
         covariates = request.covariates * (outcome.result.method != "unadj")
         of_hazards = replace(request, outcomes=(replace(item, measure="mean"),), covariates=covariates)
@@ -338,12 +337,18 @@ def _subgroups(content: Content, source: Readings) -> Subgroups:
         is_repeat = warning in content.warnings or (warning.code in OF_THE_ROWS and not content.unsaid([warning]))
         if not is_repeat and warning.code is not Code.ANALYSES_FAILED:
             warnings.append(warning)
-    return Subgroups(effects, tests, warnings, independent, _relative_in_groups(content, layout))
+    log = layout.log
+    reasons = {(log.outcomes[analysis], _group(log, analysis)): why.message for analysis, why in log.refusals.items()}
+    return Subgroups(effects, tests, warnings, reasons, independent, _relative_in_groups(content, layout))
+
+
+def _group(log: AnalysisLog, analysis: int) -> str:
+    return named(log.spec.by, (log.group(name, np.array([analysis]))[0] for name in log.spec.by))
 
 
 def _relative_in_groups(content: Content, layout: Layout) -> dict[tuple[str, str, str], Relative]:
     """By outcome, group and term, the main effects' references and ratios, unless the groups are too many to read."""
-    log, by, outcomes = layout.log, content.spec.by, {outcome.name: outcome for outcome in content.outcomes}
+    log, outcomes = layout.log, {outcome.name: outcome for outcome in content.outcomes}
     relative: dict[tuple[str, str, str], Relative] = {}
     for analysis in np.flatnonzero(~log.refused) if log.count <= MOST_GROUPS * len(outcomes) else ():
         with collecting():
@@ -351,7 +356,7 @@ def _relative_in_groups(content: Content, layout: Layout) -> dict[tuple[str, str
             (result,) = analyse(alone)
             fit = Fit(alone, result)
             terms = _relative_effects(content, outcomes[log.outcomes[analysis]], fit, simple=False)
-        group = named(by, (log.group(name, np.array([analysis]))[0] for name in by))
+        group = _group(log, int(analysis))
         relative |= {(log.outcomes[analysis], group, term): figures for term, figures in terms.items()}
     return relative
 

@@ -6,7 +6,11 @@ import polars as pl
 from polars_blockfx.api.arguments import public
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, warn
-from polars_blockfx.base.wording import listed, option
+from polars_blockfx.base.wording import (
+    as_column,
+    listed,
+    option,
+)
 from polars_blockfx.inference.joint import welch
 from polars_blockfx.report.display import group_names
 
@@ -70,7 +74,7 @@ def heterogeneity(table: pl.DataFrame) -> pl.DataFrame:
     usable = pl.col("estimate").is_finite() & pl.col("std_error").is_between(0, np.inf, "none").fill_null(False)
     for (outcome,), lost in estimated.filter(~usable).group_by("outcome", maintain_order=True):
         warn(
-            f"The test of heterogeneity in {outcome!r} leaves out the group with "
+            "The test of heterogeneity in " + as_column(outcome) + " leaves out the group with "
             f"{listed(lost['group'].unique(maintain_order=True), 4, '; ')}, whose standard error is zero or unknown. "
             "Its effect may differ from the others'; merge it with another group.",
             Code.GROUP_LEFT_OUT,

@@ -22,16 +22,20 @@ class Diagnostic:
     code: Code
     message: Text
     subject: str = ""  # which of several with this code it is, such as a column's name or a method's
-    context: str = ""  # the analysis that it concerns, as the message's opening: "For group sex=F: "
+    context: Text = ""  # the analysis that it concerns, as the message's opening: "For group sex=F: "
+
+    @property
+    def text(self) -> Text:
+        return self.context + self.message
 
     def __str__(self) -> str:
-        return str(self.context + self.message)
+        return str(self.text)
 
-    def within(self, context: str) -> "Diagnostic":
+    def within(self, context: Text) -> "Diagnostic":
         return replace(self, context=context + self.context)
 
     def error(self) -> "BlockfxError":
-        error = BlockfxError(self.context + self.message, self.code)
+        error = BlockfxError(self.text, self.code)
         error._diagnostic = self
         return error
 
@@ -98,7 +102,7 @@ def issue(diagnostic: Diagnostic) -> None:
     depth = 1
     while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, depth = frame.f_back, depth + 1
-    warnings.warn(BlockfxWarning(diagnostic.context + diagnostic.message, diagnostic.code), stacklevel=depth)
+    warnings.warn(BlockfxWarning(diagnostic.text, diagnostic.code), stacklevel=depth)
 
 
 def missing_extra(purpose: str, extra: str) -> BlockfxError:

@@ -10,7 +10,12 @@ import polars as pl
 
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, warn
-from polars_blockfx.base.wording import listed
+from polars_blockfx.base.wording import (
+    Message,
+    Name,
+    as_column,
+    listed,
+)
 
 # In order of precedence, for a factor that has several of them.
 REFERENCE_WORDS = ("control", "placebo", "none", "no", "off", "absent", "false", "low", "-")
@@ -65,6 +70,12 @@ def label(value: object) -> str:
 def named(names: Iterable[str], values: Iterable[object]) -> str:
     """Columns with their values, such as "site=north, drug=1"."""
     return ", ".join(f"{name}={label(value)}" for name, value in zip(names, values, strict=True))
+
+
+def as_levels(names: Sequence[str], values: Iterable[object]) -> Message:
+    """The same, as a message names them."""
+    texts = list(map(label, values))
+    return Message((Name("levels", named(names, texts), levels=tuple(zip(names, texts, strict=True))),))
 
 
 def default_order(values: Iterable[Any], declared: Sequence[str] | None = None) -> list[Any]:
@@ -187,14 +198,18 @@ def warn_of_similar_labels(name: str, column: pl.Series) -> None:
     if (alike := folded.is_duplicated()).any():
         example = labels.filter(folded == folded.filter(alike).min()).sort()
         warn(
-            f"Column {name!r} has labels that differ only in case or padding ({listed(map(repr, example))}). "
+            "Column "
+            + as_column(name)
+            + f" has labels that differ only in case or padding ({listed(map(repr, example))}). "
             "They are treated as different; if they are the same, make them match.",
             Code.SIMILAR_LABELS,
             name,
         )
     if (folded == "").any():
         warn(
-            f"Column {name!r} has a blank label, treated as a real one. If it means missing, make it null.",
+            "Column "
+            + as_column(name)
+            + " has a blank label, treated as a real one. If it means missing, make it null.",
             Code.SIMILAR_LABELS,
             name,
         )
@@ -206,7 +221,9 @@ def warn_of_numbers_as_text(covariate: str, levels: pl.Series) -> None:
     measured = levels.str.contains(r"^[-+]?\d+([.,]\d+)?$|^\d{4}-\d\d-\d\d")
     if measured.sum() >= MANY_LEVELS and not levels.str.contains(r"^0\d").any():
         warn(
-            f"Covariate {covariate!r} is text, so its {levels.len():,} different numbers or dates were taken as "
+            "Covariate "
+            + as_column(covariate)
+            + f" is text, so its {levels.len():,} different numbers or dates were taken as "
             "categories. If they are measurements, convert the column.",
             Code.NUMBERS_AS_TEXT,
             covariate,

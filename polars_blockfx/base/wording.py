@@ -3,12 +3,12 @@
 import csv
 import json
 import shlex
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import Enum
-from typing import NoReturn
+from typing import Literal, NoReturn
 
 
 class Reader(Enum):
@@ -33,10 +33,37 @@ def worded_for(reader: Reader) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Message:
-    """Text whose parts may each have a spelling for every reader. Join it to other text with `+`."""
+class Name:
+    """Something that a message names, and that a report may have other words for, such as a file's variable label."""
 
-    parts: tuple[str | tuple[tuple[Reader, str], ...], ...] = ()
+    kind: Literal["column", "term", "whole term", "levels", "method"]
+    text: str  # as code has it
+    quote: bool = False
+    levels: tuple[tuple[str, str], ...] = ()  # each column, with its value
+
+    def __str__(self) -> str:
+        words = self.text if (call := _CALL.get()) is None else call(self)
+        return repr(words) if self.quote else words
+
+
+_CALL: ContextVar[Callable[[Name], str] | None] = ContextVar("call", default=None)
+
+
+@contextmanager
+def naming(call: Callable[[Name], str]) -> Iterator[None]:
+    """Within the block, `call` gives the words for each name in a message. A way out keeps the names to be typed."""
+    token = _CALL.set(call)
+    try:
+        yield
+    finally:
+        _CALL.reset(token)
+
+
+@dataclass(frozen=True)
+class Message:
+    """Text whose parts may be names, or have a spelling for every reader. Join it to other text with `+`."""
+
+    parts: tuple[str | Name | tuple[tuple[Reader, str], ...], ...] = ()
 
     def __add__(self, other: "Text") -> "Message":
         return Message(self.parts + ((other,) if isinstance(other, str) else other.parts))
@@ -46,13 +73,31 @@ class Message:
 
     def __str__(self) -> str:
         reader = _READER.get()
-        return "".join(part if isinstance(part, str) else dict(part)[reader] for part in self.parts)
+        return "".join(dict(part)[reader] if isinstance(part, tuple) else str(part) for part in self.parts)
 
     def __format__(self, specification: str) -> NoReturn:
         raise TypeError("An f-string would spell a message too early. Join it with +.")
 
 
 Text = str | Message
+
+
+def as_column(name: object, quote: bool = True) -> Message:
+    """A column or an outcome, as a message names it."""
+    return Message((Name("column", str(name), quote),))
+
+
+def as_columns(names: Iterable[str], separator: str = ", ") -> Message:
+    return joined(separator, (as_column(name, quote=False) for name in names))
+
+
+def as_term(name: str, whole: bool = False) -> Message:
+    """An effect; or the `whole` of a factor or an interaction, as in an analysis of variance."""
+    return Message((Name("whole term" if whole else "term", str(name)),))
+
+
+def as_method(name: str) -> Message:
+    return Message((Name("method", name),))
 
 
 def spelled(python: str, *, command: str | None = None, sql: str | None = None) -> Message:
@@ -153,9 +198,13 @@ def counted(count: int, noun: str) -> str:
 
 def listed(items: Iterable[object], most: int = 8, separator: str = ", ") -> str:
     """The first few items, and how many more there are."""
-    texts = [str(item) for item in items]
-    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return separator.join(texts[:most]) + rest
+    return str(some_of(map(str, items), most, separator))
+
+
+def some_of(texts: Iterable[Text], most: int = 8, separator: str = ", ") -> Message:
+    """As `listed`, for texts that may be messages."""
+    items = list(texts)
+    return joined(separator, items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
 def in_words(names: Sequence[str]) -> str:

@@ -14,7 +14,11 @@ import polars as pl
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, missing_extra, warn
 from polars_blockfx.base.labels import DAY, label
-from polars_blockfx.base.wording import first_line, listed
+from polars_blockfx.base.wording import (
+    as_column,
+    first_line,
+    listed,
+)
 from polars_blockfx.files.file import File, Role, Table, fold, for_column, is_engine_error, missing_in
 from polars_blockfx.files.recoding import OutcomeCoding
 from polars_blockfx.files.type_inference import ANSWERS
@@ -167,7 +171,11 @@ def labelled_column(file: File, table: Table, column: str, name: str, role: Role
         return _as_enum(code, {value: known.get(value, label(value)) for value in present})
     codes = listed(f"{label(value)} = {text!r}" for value, text in known.items())
     warn(
-        f"Column {name!r} was read as codes ({codes}). If one means missing, pass " + missing_in(name, ["CODE"]) + ".",
+        "Column "
+        + as_column(name)
+        + f" was read as codes ({codes}). If one means missing, pass "
+        + missing_in(name, ["CODE"])
+        + ".",
         Code.MISSING_CODE,
         name,
     )

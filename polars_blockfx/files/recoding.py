@@ -10,7 +10,14 @@ import polars as pl
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, unknown, warn
 from polars_blockfx.base.labels import as_number, find_level, label, named
-from polars_blockfx.base.wording import Text, file_option, listed, literal, spelled
+from polars_blockfx.base.wording import (
+    Text,
+    as_column,
+    file_option,
+    listed,
+    literal,
+    spelled,
+)
 from polars_blockfx.files.file import HEAD_ROWS, NAMED, Aggregator, File, Role, fold, missing_in
 from polars_blockfx.files.type_inference import ANSWERS, MANY_VALUES, TRUTHS
 
@@ -106,7 +113,9 @@ class OutcomeCoding:
             )
         if len({_level_key(level) for level in levels}) > 2:
             warn(
-                f"In column {self.name!r}, {listed(others, MANY_VALUES)} all count as 0. If one means missing, pass "
+                "In column "
+                + as_column(self.name)
+                + f", {listed(others, MANY_VALUES)} all count as 0. If one means missing, pass "
                 + file_option("missing", ["WORD"])
                 + ".",
                 Code.OUTCOME_CODING,
@@ -187,7 +196,9 @@ def warn_of_codes(file: File, aggregate: Aggregator, columns: Mapping[str, str])
         for code in codes if low is not None else ():
             if code < 0 <= low or 0 < high - low < max(low - code, code - high):
                 warn(
-                    f"Column {name!r} has {label(code)}, which looks like a code for missing: its other values run "
+                    "Column "
+                    + as_column(name)
+                    + f" has {label(code)}, which looks like a code for missing: its other values run "
                     f"from {low:g} to {high:g}. It was read as a number. If it means missing, pass "
                     + missing_in(name, [label(code)])
                     + "; if not, "

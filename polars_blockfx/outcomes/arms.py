@@ -11,8 +11,9 @@ import polars as pl
 from polars_blockfx.aggregation.source import Source, divided
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray
-from polars_blockfx.base.labels import named
+from polars_blockfx.base.labels import as_levels
 from polars_blockfx.base.numbering import number_rows, one_row_each
+from polars_blockfx.base.wording import Message
 from polars_blockfx.engines.engine import NUMBER, Engine, Expression, Frame
 
 N_LINES = "lines"
@@ -29,9 +30,9 @@ class ArmNumbers:
     def _within(self, outer: IntArray, names: Sequence[str]) -> IntArray:
         return number_rows((self._keys[self._spec.key(name)] for name in names), outer.copy())
 
-    def arm_name(self, entry: int) -> str:
+    def arm_name(self, entry: int) -> Message:
         factors = self._spec.factors
-        return named(factors, (self._keys[self._spec.key(name)][int(entry)] for name in factors))
+        return as_levels(factors, (self._keys[self._spec.key(name)][int(entry)] for name in factors))
 
 
 class CellNumbers(ArmNumbers):

@@ -21,7 +21,15 @@ from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, pairs, r
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, Diagnostic, changed_source
 from polars_blockfx.base.numbering import number_rows, one_row_each
-from polars_blockfx.base.wording import Text, in_words, listed, option, spelled
+from polars_blockfx.base.wording import (
+    Message,
+    Text,
+    as_column,
+    in_words,
+    option,
+    some_of,
+    spelled,
+)
 from polars_blockfx.engines.engine import Column, ColumnType, Expression, Frame
 from polars_blockfx.estimation.imputation import ENOUGH_DF, Imputation, Patterns, Strata, impute
 from polars_blockfx.outcomes.arms import CellNumbers, Numbered, cluster_factor
@@ -124,7 +132,9 @@ class Imputed(OutcomeKind):
         known = ["arm", *["block"] * bool(spec.blocks), *["covariates"] * bool(covariates)]
         known += ["earlier measurements"] * bool(self._earlier)
         note = (
-            f"The effects are among everyone randomized. They assume that {str(self.outcome)!r} is missing at random: "
+            "The effects are among everyone randomized. They assume that "
+            + as_column(self.outcome)
+            + " is missing at random: "
             f"units that lack it would have done as those that have it, with the same {in_words(known)}. The data "
             "cannot show whether that holds."
         )
@@ -371,16 +381,26 @@ def _weighted_moments(table: CellTable) -> tuple[FloatArray, FloatArray, FloatAr
 
 
 def _diagnostics(
-    outcome: Imputed, spec: Spec, patterns: Patterns, imputation: Imputation | None, arms: list[str], across_arms: bool
+    outcome: Imputed,
+    spec: Spec,
+    patterns: Patterns,
+    imputation: Imputation | None,
+    arms: list[Message],
+    across_arms: bool,
 ) -> list[Diagnostic]:
     """What there is to tell of one group's imputation, whose arms have these names."""
-    name, noun = str(outcome.outcome), "cluster" if spec.clusters else "unit"
+    name, noun = as_column(outcome.outcome), "cluster" if spec.clusters else "unit"
     observed = patterns.units[:-1].sum(axis=1)
     if imputation is None:
         visit, arm = np.unravel_index(observed.argmin(), observed.shape)
         cause = (
-            f"There are too few {noun}s to impute {name!r}: the arm with {arms[arm]} has "
-            f"{[*outcome._earlier, name][visit]!r} in {int(observed.min())}. "
+            f"There are too few {noun}s to impute "
+            + name
+            + ": the arm with "
+            + arms[arm]
+            + " has "
+            + [*map(as_column, outcome._earlier), name][visit]
+            + f" in {int(observed.min())}. "
         )
         if observed.min() >= 2:
             way_out = "Use fewer covariates or earlier measurements."
@@ -392,9 +412,9 @@ def _diagnostics(
     rows, (strata, slopes_by_arm) = patterns.by_cell(patterns.rows).sum(axis=0), imputation.model
     lost = rows - patterns.observed[-1].sum(axis=0)
     counts = (
-        f"{int(count):,} of {int(total):,} with {arm}" for count, total, arm in zip(lost, rows, arms, strict=True)
+        f"{int(count):,} of {int(total):,} with " + arm for count, total, arm in zip(lost, rows, arms, strict=True)
     )
-    note = f"Imputed {name!r} for {listed(counts, separator='; ')}."
+    note = "Imputed " + name + " for " + some_of(counts, separator="; ") + "."
     if patterns.mean.shape[1] > 1:
         note += " Each arm has its own slopes." if slopes_by_arm else " The arms share their slopes, for want of units."
     if strata is Strata.BLOCKS:
@@ -403,28 +423,39 @@ def _diagnostics(
     weaknesses = {}
     if strata is Strata.NONE:
         weaknesses["blocks"] = (
-            f"Too few {noun}s have {name!r} to impute it within blocks, so the effects are biased if blocks differ in "
+            f"Too few {noun}s have "
+            + name
+            + " to impute it within blocks, so the effects are biased if blocks differ in "
             "both the outcome and how often it is missing. Use coarser blocks, or fewer earlier measurements."
         )
     fewest = int(np.where(lost > 0, observed[-1], np.inf).argmin())
     if imputation.df < ENOUGH_DF or observed[-1, fewest] < min(FEW_OBSERVED, patterns.units[-1, :, fewest].sum()):
         weaknesses["units"] = (
-            f"The imputation of {name!r} rests on few {noun}s ({int(observed[-1, fewest])} with {arms[fewest]}), so "
+            "The imputation of "
+            + name
+            + f" rests on few {noun}s ({int(observed[-1, fewest])} with "
+            + arms[fewest]
+            + "), so "
             "intervals may be too short. Use fewer covariates or earlier measurements, if any."
         )
     followed = patterns.rows @ patterns.followed[patterns.type]
     skipped = 1 - patterns.observed.sum(axis=(1, 2)) / followed
     if skipped.max() > MOST_SKIPPED or not imputation.converged:
         weaknesses["gaps"] = (
-            f"{outcome._earlier[int(skipped.argmax())]!r} is missing in {skipped.max():.0%} of the rows that are "
-            f"followed that far, so intervals for {name!r} may be too short. Check that the measurements are given "
+            as_column(outcome._earlier[int(skipped.argmax())])
+            + f" is missing in {skipped.max():.0%} of the rows that are "
+            "followed that far, so intervals for " + name + " may be too short. Check that the measurements are given "
             "earliest first, or leave that one out."
         )
     if across_arms:
         weaknesses["clusters"] = (
-            f"A cluster's rows in other arms are not used to impute {name!r}, so dropout that depends on them biases "
+            "A cluster's rows in other arms are not used to impute "
+            + name
+            + ", so dropout that depends on them biases "
             "the effects. If the rows are visits, make a row for each cluster with a column for each visit, and "
             "impute from the earlier ones."
         )
-    warnings = [Diagnostic(Code.WEAK_IMPUTATION, text, f"{name}: {subject}") for subject, text in weaknesses.items()]
+    warnings = [
+        Diagnostic(Code.WEAK_IMPUTATION, text, f"{outcome.outcome}: {subject}") for subject, text in weaknesses.items()
+    ]
     return [Diagnostic(Code.IMPUTED, note), *warnings]

@@ -15,7 +15,14 @@ from polars_blockfx.aggregation.table import GroupDiagnostic
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, Diagnostic, changed_source, warn
 from polars_blockfx.base.labels import named
-from polars_blockfx.base.wording import Message, Text, in_python_else, listed, option
+from polars_blockfx.base.wording import (
+    Message,
+    Text,
+    as_column,
+    in_python_else,
+    listed,
+    option,
+)
 from polars_blockfx.engines.engine import Column, Expression, Frame
 
 IS_SUCCESS, ANY_ROW = "is_success", "any_row"
@@ -76,7 +83,9 @@ class Proportion(OutcomeKind):
         if spec.clusters:
             return []
         note = (
-            f"Each of the {str(self.trials)!r} is taken to have been randomized on its own. If whole rows were, "
+            "Each of the "
+            + as_column(self.trials)
+            + " is taken to have been randomized on its own. If whole rows were, "
             "intervals are too short: use " + self._as_ratio + "."
         )
         return [Diagnostic(Code.ASSUMPTION, note)]

@@ -26,7 +26,11 @@ from polars_blockfx.base.arrays import BoolArray, FloatArray, ratio
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, Diagnostic, changed_source, diagnostic_of, infinite
 from polars_blockfx.base.labels import label
-from polars_blockfx.base.wording import Text, counted
+from polars_blockfx.base.wording import (
+    Text,
+    as_column,
+    counted,
+)
 from polars_blockfx.engines.engine import Column, Expression, Frame
 from polars_blockfx.outcomes.arms import ArmNumbers, Numbered, valid_counts
 
@@ -147,7 +151,8 @@ class Quantile(OutcomeKind):
         warnings = []
         for (code, _), ((arm, text), *others) in texts.items():
             more = f" Likewise in {counted(len(others), 'other arm')}." if others else ""
-            message = f"For the {name}, the arm with {cells.arm_name(arm)} {text}.{more}"
+            message = "For the " + as_column(name, quote=False) + ", the arm with " + cells.arm_name(arm)
+            message += f" {text}.{more}"
             warnings.append(source.about(Diagnostic(code, message, name), position, arms.fetched[arm]))
         return warnings
 

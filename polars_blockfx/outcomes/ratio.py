@@ -8,7 +8,11 @@ from polars_blockfx.aggregation.outcome_kind import OutcomeKind, Purpose, Words
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError
-from polars_blockfx.base.wording import Text, spelled
+from polars_blockfx.base.wording import (
+    Text,
+    as_column,
+    spelled,
+)
 from polars_blockfx.engines.engine import Column
 
 AS_PROPORTION = spelled("a Proportion", command="--out-of in place of --per", sql="out_of in place of per")
@@ -53,7 +57,11 @@ class Ratio(OutcomeKind):
         if code is not Code.NO_STANDARD_ERROR:
             return ""
         return (
-            f" If each of the {str(self.denominator)!r} is a randomized unit, counted once, use " + AS_PROPORTION + "."
+            " If each of the "
+            + as_column(self.denominator)
+            + " is a randomized unit, counted once, use "
+            + AS_PROPORTION
+            + "."
         )
 
     @property

@@ -25,9 +25,18 @@ from polars_blockfx.base.arrays import FloatArray, IntArray, renumber
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.errors import BlockfxError, Diagnostic, check_choice
 from polars_blockfx.base.kaplan_meier import CENSORED, COMPETING, EVENT, ArmCurve, follow_up_p_value
-from polars_blockfx.base.labels import DAY, label, named
+from polars_blockfx.base.labels import DAY, as_levels, label
 from polars_blockfx.base.numbering import number_rows, one_row_each
-from polars_blockfx.base.wording import Text, counted, for_a_file, listed, option, spelled
+from polars_blockfx.base.wording import (
+    Message,
+    Text,
+    as_column,
+    counted,
+    for_a_file,
+    option,
+    some_of,
+    spelled,
+)
 from polars_blockfx.engines.engine import NUMBER, Column, ColumnType
 from polars_blockfx.outcomes.event_times import (
     LONGEST,
@@ -365,7 +374,7 @@ def _pseudo_values(
         for role in ("by", "blocks", "factors")
     )
     examples = one_row_each(arm).tolist()
-    names = [named(spec.factors, (cells[spec.key(name)][index] for name in spec.factors)) for index in examples]
+    names = [as_levels(spec.factors, (cells[spec.key(name)][index] for name in spec.factors)) for index in examples]
     for _, entries in split_by(group[cell]):
         if times.time[entries].max() > LONGEST:
             continue
@@ -382,7 +391,7 @@ def _pseudo_values(
 
 
 class _CurveOfArm(NamedTuple):
-    name: str
+    name: Message
     curve: ArmCurve
     block: IntArray  # of each of the curve's entries
 
@@ -396,36 +405,41 @@ def _findings(outcome: Survival, name: str, arms: list[_CurveOfArm], unit: float
         arm = min(short, key=lambda arm: arm.curve.last_time)  # So that the horizon advised will do for every arm.
         end = label(float(f"{arm.curve.last_time / unit:.10g}")) + (" days" if unit != 1 else "")
         message = (
-            f"The horizon {outcome._until} is past the follow-up of the arm with {arm.name}, whose last "
-            f"{outcome.time!r} is {end}. Use a horizon before that, at which every arm still has units at risk."
+            f"The horizon {outcome._until} is past the follow-up of the arm with "
+            + arm.name
+            + f", whose last {outcome.time!r} is {end}. Use a horizon before that, at which every arm still has "
+            "units at risk."
         )
         yield Diagnostic(Code.SHORT_FOLLOW_UP, message)
         return
     events = (
-        f"{arm.units_with(EVENT):,} of {arm.curve.count.sum():,.0f} with {arm.name}"
+        f"{arm.units_with(EVENT):,} of {arm.curve.count.sum():,.0f} with "
+        + arm.name
         + ("" if outcome.competing is None else f" (and {arm.units_with(COMPETING):,} competing)")
         for arm in arms
     )
-    yield Diagnostic(Code.EVENT_COUNTS, f"Events by the horizon: {listed(events, MOST_ARMS_LISTED, '; ')}.", name)
-    warned: dict[Code, list[str]] = defaultdict(list)
+    yield Diagnostic(Code.EVENT_COUNTS, "Events by the horizon: " + some_of(events, MOST_ARMS_LISTED, "; ") + ".", name)
+    warned: dict[Code, list[Message]] = defaultdict(list)
     for arm in arms:
         if (warning := _thin_curve(outcome, arm)) is not None:
-            warned[warning[0]].append(f"In {name!r}, the arm with {arm.name} {warning[1]}.")
+            warned[warning[0]].append("In " + as_column(name) + ", the arm with " + arm.name + " " + warning[1] + ".")
     for code, (message, *others) in warned.items():
         yield Diagnostic(code, message + (f" Likewise in {counted(len(others), 'other arm')}." if others else ""), name)
     if (cause := _unequal_follow_up(arms)) is not None:
-        message = f"In {name!r}, {cause}. If their risks differ too, the estimates are biased. Use an earlier horizon"
+        message = "In " + as_column(name) + f", {cause}. If their risks differ too, the estimates are biased. "
         yield Diagnostic(
-            Code.UNEQUAL_FOLLOW_UP, f"{message}, blocks that join those of like follow-up, or hazard ratios.", name
+            Code.UNEQUAL_FOLLOW_UP,
+            message + "Use an earlier horizon, blocks that join those of like follow-up, or hazard ratios.",
+            name,
         )
 
 
-def _thin_curve(outcome: Survival, arm: _CurveOfArm) -> tuple[Code, str] | None:
+def _thin_curve(outcome: Survival, arm: _CurveOfArm) -> tuple[Code, Text] | None:
     """The code and the words of a warning, if an arm has no events or few units left at the horizon."""
     curve, early = arm.curve, arm.curve.time < outcome._end
     if not arm.units_with(EVENT):
-        text = f"has no events by the horizon, so intervals may be too short. Check that {outcome._status!r} marks them"
-        return Code.FEW_EVENTS, text
+        text = "has no events by the horizon, so intervals may be too short. Check that "
+        return Code.FEW_EVENTS, text + as_column(outcome._status) + " marks them"
     if (left := int(curve.count[~early].sum())) < min(
         FEW_AT_RISK, curve.count[early & (curve.status == CENSORED)].sum()
     ):

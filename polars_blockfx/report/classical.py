@@ -23,12 +23,15 @@ from polars_blockfx.report.display import NOTHING, Sheet, decimals_for, number, 
 def classical_sheets(
     layout: Layout, result: AnyResult, confidence: float, called: Callable[[str], str] = str
 ) -> list[Sheet]:
-    """The analysis of variance and each factor's means, of a fit with the pooled variance. `called` words a term."""
+    """The analysis of variance and each factor's means, of a fit with the pooled variance. `called` words a name."""
     assert isinstance(result, ModelResult)
     with collecting() as untested:
         table = full_table(layout, result)
     figures = precision(layout, result)
-    notes = [*map(str, untested), *_variation(figures.coefficients_of_variation)]
+    notes = [
+        *map(str, untested),
+        *_variation({called(name): share for name, share in figures.coefficients_of_variation.items()}),
+    ]
     if differences := figures.differences:
         parts = (f"{called(term)} {error:.4g}{_df(df)}" for term, (error, df) in differences.items())
         notes.append(f"Standard error of a difference between means: {'; '.join(parts)}.")
@@ -70,7 +73,7 @@ def _anova_sheet(table: pl.DataFrame, notes: list[str], called: Callable[[str], 
     )
     rows, previous = [], ""
     for stratum, term, df, squares, mean_square, f, p in table.iter_rows():
-        name = "" if stratum == previous else stratum or NOTHING
+        name = "" if stratum == previous else called(stratum) if stratum else NOTHING
         test = ["", ""] if f is None else [number(f, 2), p_value(p)]
         rows.append([name, called(term), f"{df:,}", number(squares, digits), number(mean_square, digits), *test])
         previous = stratum

@@ -1,5 +1,6 @@
 """A fit's design and method, in words."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import compress
 
@@ -36,8 +37,13 @@ def varying_within_clusters(layout: Layout, result: AnyResult) -> list[str]:
     return list(compress(result.factorial.factors, (levels != levels[:, one_row_each(cluster)[cluster]]).any(axis=1)))
 
 
-def design_facts(layout: Layout, result: AnyResult) -> list[tuple[str, str]]:
-    """The design, the columns that play a part in it, and last the method, each under a heading."""
+def design_facts(
+    layout: Layout, result: AnyResult, of_outcome: Sequence[tuple[str, str]], called: Callable[[str], str] = str
+) -> list[tuple[str, str]]:
+    """The design, the columns that play a part in it, and last the method, each under a heading.
+
+    `of_outcome` are the facts of its kind, and `called` words a column.
+    """
     spec, factorial = layout.table.spec, result.factorial
     shape = "x".join(map(str, factorial.shape))
     if len(spec.factors) > 6 and len(set(factorial.shape)) == 1:
@@ -52,29 +58,32 @@ def design_facts(layout: Layout, result: AnyResult) -> list[tuple[str, str]]:
         blocks, cells = runs.block_mass.size, f"{tried:,} of the {factorial.arms:,} arms tried"
     arms = f"{shape} factorial" if len(spec.factors) > 1 else f"{shape} arms"
     units = counted(int(result.units[0]), "cluster" if spec.clusters else "unit")
-    blocked = f"{counted(blocks, 'block')} ({', '.join(spec.blocks)})" if spec.blocks else "no blocks"
+    blocked = f"{counted(blocks, 'block')} ({', '.join(map(called, spec.blocks))})" if spec.blocks else "no blocks"
     facts = [("Design", f"{arms}, {units}, {blocked}, {cells}")]
     if spec.clusters:
         within = varying_within_clusters(layout, result)
         design = "cluster-randomized"
         if within:
             kind = "repeated measures" if len(within) == len(spec.factors) else "split plot"
-            design = f"{kind}, with {', '.join(within)} varying within clusters"
-        counts = f"{counted(int(result.rows[0]), 'row')} in {units} ({', '.join(spec.clusters)})"
+            design = f"{kind}, with {', '.join(map(called, within))} varying within clusters"
+        counts = f"{counted(int(result.rows[0]), 'row')} in {units} ({', '.join(map(called, spec.clusters))})"
         facts.append(("Clusters", f"{design}; {counts}" + ", which count equally" * (spec.average == "clusters")))
     if strata := layout.options.error_strata:
-        levels = map(":".join, filter(None, [spec.clusters, *strata]))
+        levels = (":".join(map(called, columns)) for columns in filter(None, [spec.clusters, *strata]))
         facts.append(("Randomized", "to each " + ", each ".join([*levels, "row"])))
     weighting = {"Weighted by": spec.weights, "Frequency": spec.frequency}
-    facts += [(heading, columns[0]) for heading, columns in weighting.items() if columns]
-    facts += spec.facts(layout.log.outcomes[0])
+    facts += [(heading, called(columns[0])) for heading, columns in weighting.items() if columns]
+    facts += of_outcome
     if spec.covariates:
         used = adjusted_for(layout, result)
-        names = ", ".join(name + " (dropped)" * (bool(used) and name not in used) for name in spec.covariates)
+        names = ", ".join(called(name) + " (dropped)" * (bool(used) and name not in used) for name in spec.covariates)
         facts.append(("Covariates", names + " (not used)" * (not used)))
     for factor, weights in layout.options.level_weights.items():
         facts.append(
-            ("Weights", f"{factor}: " + ", ".join(f"{label(level)} {weight:g}" for level, weight in weights.items()))
+            (
+                "Weights",
+                f"{called(factor)}: " + ", ".join(f"{label(level)} {weight:g}" for level, weight in weights.items()),
+            )
         )
     inference = "small-sample t" if layout.options.small_sample else "large-sample normal"
     if layout.options.estimand == "population":
@@ -94,4 +103,5 @@ def describe(sheet: Sheet, layout: Layout, result: AnyResult, confidence: float,
     compared = [fact for fact in sheet.facts if fact[0] in ("Compared", "Test")]
     after = classical_sheets(layout, result, confidence) if layout.options.is_classical else []
     title = f"Effects on {layout.table.spec.as_computed(layout.log.outcomes[0])}"
-    return replace(sheet, title=title, facts=design_facts(layout, result) + compared, notes=notes, after=after)
+    facts = design_facts(layout, result, layout.table.spec.facts(layout.log.outcomes[0]))
+    return replace(sheet, title=title, facts=facts + compared, notes=notes, after=after)

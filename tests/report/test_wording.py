@@ -42,6 +42,72 @@ def test_a_files_variable_labels_name_the_results(tmp_path, undrawn, name):
     assert all(word in undrawn[0]().to_json(validate=False) for word in ("Drug", "Diet", "Pressure"))
 
 
+CODED = {"y": "c_y", "a": "c_a", "b": "c_b", "x": "c_x", "kind": "c_kind", "site": "c_site", "sex": "c_sex"}
+CODED |= {"cured": "c_cured", "t": "c_t", "w": "c_w", "ward": "c_ward", "within": "c_within", "visits": "c_visits"}
+ALL_LABELS = {name: f"The {word.upper()}" for word, name in CODED.items()}
+FEW_EVENTS = pl.col("cured") * (pl.col("a") == 0)
+
+
+@pytest.mark.parametrize(
+    ("change", "outcome", "given", "said"),
+    [
+        (
+            [],
+            ["c_y", "c_cured"],
+            {"factors": ["c_a", "c_b"], "blocks": "c_site", "covariates": ["c_x", "c_kind"], "by": "c_sex"},
+            ["Covariate 'The X' is missing", "For outcome 'The Y': Left out", "with no 'The Y'"],
+        ),
+        (
+            [pl.when(pl.col("site") > 0).then("a").otherwise(0).alias("a")],
+            "c_visits",
+            {"factors": "c_a", "blocks": "c_site", "incomplete_blocks": "drop"},
+            ["Block The SITE: 0 has no units with The A: 1"],
+        ),
+        (
+            [pl.when(pl.col("sex") == "F").then("a").otherwise(pl.col("a") * (pl.col("site") > 0)).alias("a")],
+            "c_visits",
+            {"factors": "c_a", "blocks": "c_site", "by": "c_sex"},
+            ["The SEX: M could not be analysed. Block The SITE: 0"],
+        ),
+        (
+            [FEW_EVENTS.alias("cured")],
+            bfx.Survival("c_t", "c_cured", horizon=150),
+            {"factors": "c_a"},
+            ["the arm with The A: 1 has no events", "Check that 'The CURED' marks", "Units with The A: 1 have no"],
+        ),
+        (
+            [],
+            bfx.Imputed("c_y", given="c_visits"),
+            {"factors": "c_a", "weights": "c_w"},
+            ["Imputed 'The Y' for", "The Y is missing at random given"],
+        ),
+        ([], bfx.Quantile("c_visits", 0.5), {"factors": "c_a"}, ["of The VISITS, the arm with The A: 0"]),
+        (
+            [pl.col("a").alias("b")],
+            "c_visits",
+            {"factors": ["c_a", "c_b", "c_within"], "method": "ols"},
+            ["The A = The B", "is aliased with The", "Least squares is model-assisted"],
+        ),
+    ],
+)
+def test_warnings_and_notes_use_the_labels_too(tmp_path, undrawn, change, outcome, given, said):
+    rows = ROWS.with_columns(*change, t=pl.col("w") * 100).rename(CODED)
+    page = report(write_labelled(tmp_path / "t.dta", rows, ALL_LABELS), outcome, **given)
+    text = " ".join(page.text.replace(page.code, "").split())
+    assert [phrase for phrase in said if phrase not in text] == []
+    # A column's own name is left only in the key to the labels, and in a way out that is to be typed.
+    rest = re.sub(r"Imputed\('\w+'\)", "", text)
+    assert sorted(re.findall(r"\bc_[a-z]+", rest)) == sorted(page.table("The file's labels"))
+    charts = "".join(draw().to_json(validate=False) for draw in undrawn)
+    assert not re.findall(r"\bc_[a-z]+", charts)
+
+
+def test_a_warning_outside_the_page_keeps_the_columns_name(tmp_path):
+    with pytest.warns(bfx.BlockfxWarning) as warned:
+        page = report(write_labelled(tmp_path / "t.dta"), "visits", factors="a", covariates="x")
+    assert "Covariate 'x' is" in str(warned[0].message) and f"Covariate {LABELS['x']!r} is" in page.text
+
+
 def test_columns_that_share_a_label_stay_apart(tmp_path):
     path = write_labelled(tmp_path / "t.dta", labels={"a": "Arm", "b": "Arm", "y": "x"})
     page = report(path, "y", factors=["a", "b"], covariates="x")

@@ -39,7 +39,7 @@ def once_each(warnings: Sequence[Diagnostic]) -> list[str]:
     """The warnings' texts. One that several analyses gave is stated once, after all their names."""
     contexts: dict[Diagnostic, list[str]] = defaultdict(list)
     for warning in dict.fromkeys(warnings):
-        contexts[replace(warning, context="")].append(warning.context)
+        contexts[replace(warning, context="")].append(str(warning.context))
     texts = []
     for warning, openings in contexts.items():
         first, *rest = (opening.removesuffix(": ") for opening in openings)

@@ -19,8 +19,8 @@ from polars_blockfx.analysis.results import AnyResult
 from polars_blockfx.analysis.survival import Curves
 from polars_blockfx.base.arrays import BoolArray, IntArray
 from polars_blockfx.base.codes import Code
-from polars_blockfx.base.errors import BlockfxError, Diagnostic
-from polars_blockfx.base.wording import in_words, listed
+from polars_blockfx.base.errors import BlockfxError, Diagnostic, diagnostic_of
+from polars_blockfx.base.wording import Text, in_words, listed
 from polars_blockfx.estimation.methods import is_model
 from polars_blockfx.outcomes.survival import Survival, survival_outcomes
 from polars_blockfx.report.display import METHOD_NAMES, decimals_for, number, percent_change, scale_of
@@ -142,7 +142,7 @@ class Outcome:
 
     @property
     def words(self) -> Words:
-        return self.layout.table.spec.kind(self.name)._words
+        return self.names.kind(self.name)._words
 
     @property
     def hazard_ratio(self) -> str:
@@ -214,6 +214,7 @@ class Subgroups:
     effects: pl.DataFrame
     tests: pl.DataFrame | None
     warnings: list[Diagnostic]
+    reasons: Mapping[tuple[str, str], Text]  # by outcome and group, why it could not be analysed
     independent: bool  # whether no cluster has rows in several groups
     relative: Mapping[tuple[str, str, str], Relative]  # of main effects, by outcome, group and term
 
@@ -235,7 +236,7 @@ class Content:
     shares: pl.DataFrame | None = None
     baseline: Baseline | None = None
     subgroups: Subgroups | None = None
-    absent: list[str] = field(default_factory=list)
+    absent: list[Text] = field(default_factory=list)
 
     @property
     def names(self) -> Names:
@@ -265,4 +266,4 @@ class Content:
         try:
             yield
         except BlockfxError as error:
-            self.absent.append(f"There is no {part} in this report. {error}")
+            self.absent.append(f"There is no {part} in this report. " + diagnostic_of(error).text)

@@ -50,7 +50,7 @@ def section(content: Content) -> Iterator[Block]:
             if note.code.severity == NOTE and note.code not in elsewhere:
                 about[str(note)].append(outcome.title)
     notes = [(f"{in_words(names)}:" * (len(names) < len(content.outcomes)), text) for text, names in about.items()]
-    if notes := notes + [("", text) for text in dict.fromkeys(content.absent)]:
+    if notes := notes + [("", text) for text in dict.fromkeys(map(str, content.absent))]:
         yield Heading("Notes", 3)
         yield Points(notes)
 
@@ -131,9 +131,9 @@ def _inference(content: Content) -> Iterator[str]:
     elif spec.weights:
         yield f"Units are weighted by {content.names.columns(spec.weights)}."
     if spec.frequency:
-        yield f"Each row stands for as many identical units as {spec.frequency[0]} says."
+        yield f"Each row stands for as many identical units as {content.names.columns(spec.frequency)} says."
     if options.level_weights:
-        yield f"Averages over {in_words(list(options.level_weights))} use the weights given under Design."
+        yield f"Averages over {content.names.columns(options.level_weights)} use the weights given under Design."
     distribution = "Student's t" if options.small_sample else "the normal distribution"
     if options.sequential is None:
         yield f"{percent(options.confidence)} intervals use {distribution}."
@@ -192,7 +192,7 @@ def _further(content: Content) -> Iterator[str]:
             + (" They weight rows, not clusters, equally." if content.spec.average == "clusters" else "")
         )
     if content.uptake:
-        received = in_words([f"{column} for {factor}" for factor, column in content.uptake.items()])
+        received = in_words([" for ".join(map(content.names.column, pair[::-1])) for pair in content.uptake.items()])
         yield (
             f"Effects among compliers follow Blackwell and Pashley, with Fieller's intervals; uptake is {received}. "
             "They assume that assignment acts only through uptake, that nobody does the opposite of what is assigned"

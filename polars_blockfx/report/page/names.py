@@ -7,18 +7,21 @@ from functools import cached_property
 
 import polars as pl
 
+from polars_blockfx.aggregation.outcome_kind import OutcomeKind
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.aggregation.table import Feature
 from polars_blockfx.analysis.factorial import Factorial
 from polars_blockfx.analysis.options import Options
 from polars_blockfx.analysis.versus import at_each_level
 from polars_blockfx.base.labels import label
-from polars_blockfx.base.wording import in_words
+from polars_blockfx.base.wording import Name, in_words
 from polars_blockfx.inference.contrasts import term_levels
 from polars_blockfx.report.display import METHOD_NAMES
 
 TIMES = " \N{MULTIPLICATION SIGN} "
 MOST_SIMPLE_EFFECTS = 40
+# The methods that a message names only as the subject of its first sentence.
+SUBJECTS = {"auto": "The automatic rule", "ols": "Least squares"}
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,27 @@ class Names:
             for name, value in zip(names, values, strict=True)
         )
 
+    def call(self, name: Name) -> str:
+        """The page's words for what a warning or a note names."""
+        if name.kind == "levels":
+            columns, values = zip(*name.levels, strict=True) if name.levels else ((), ())
+            return (
+                str(values[0])
+                if columns == self.factorial.factors and self._levels_suffice
+                else self.values(columns, values)
+            )
+        if name.kind == "method":
+            # With no blocks, a slope for each block and arm is one for each arm.
+            method = "adj" if name.text == "inter" and not self.spec.blocks else name.text
+            return SUBJECTS.get(method) or f'"{METHOD_NAMES[method]}"'
+        if name.kind == "column":
+            return (
+                self.outcome(name.text).removeprefix("the ")
+                if name.text in self.spec.outcomes
+                else self.column(name.text)
+            )
+        return self.term(name.text) if name.kind == "term" else self.whole_term(name.text)
+
     def feature(self, feature: Feature) -> str:
         level = "" if feature.is_value else f": {'missing' if feature.level is None else feature.level}"
         return self.column(feature.covariate) + level
@@ -50,6 +74,13 @@ class Names:
     def outcome(self, name: str) -> str:
         """What was measured, as it would follow "effects on"."""
         return self.spec.kind(name)._title({**self.labels, **self.spec.formulas}, self.spec.coded)
+
+    def kind(self, outcome: str) -> OutcomeKind:
+        """The outcome's kind with labels for its columns, which is good only for its words."""
+        return self.spec.kind(outcome)._by_name(lambda column: [self.column(str(column))])
+
+    def facts(self, outcome: str) -> list[tuple[str, str]]:
+        return self.kind(outcome)._facts({self.column(name): value for name, value in self.spec.coded.items()})
 
     @property
     def _levels_suffice(self) -> bool:
@@ -107,10 +138,12 @@ class Names:
         factors = self.factorial.factors
         sets = (term_levels([2] * len(factors), self.options.max_order) > 0).tolist()
         members = ([name for name, is_in in zip(factors, chosen, strict=True) if is_in] for chosen in sets)
-        return {":".join(names): TIMES.join(map(self.column, names)) for names in members}
+        strata = (self.spec.blocks, self.spec.clusters, *self.options.error_strata)
+        words = {":".join(names): ":".join(map(self.column, names)) for names in strata}
+        return words | {":".join(names): TIMES.join(map(self.column, names)) for names in members}
 
     def whole_term(self, term: str) -> str:
-        """A row of an analysis of variance: a factor, an interaction of factors, or another column."""
+        """In an analysis of variance: a factor, an interaction of factors, a stratum, or another column."""
         return self._whole_terms.get(term) or self.column(term)
 
     def whole_terms(self, table: pl.DataFrame) -> pl.DataFrame:

@@ -58,8 +58,9 @@ def section(content: Content) -> Iterator[Block]:
 
 
 def _design_facts(outcome: Outcome) -> list[tuple[str, str]]:
-    """The facts of a fit's summary, but with the method as a reader would name it."""
-    *facts, (heading, _) = design_facts(outcome.layout, outcome.result)
+    """The facts of a fit's summary, but with the columns and the method as a reader would name them."""
+    names = outcome.names
+    *facts, (heading, _) = design_facts(outcome.layout, outcome.result, names.facts(outcome.name), names.column)
     return [*facts, (heading, outcome.method_name)]
 
 
@@ -154,7 +155,7 @@ def _flow(content: Content, outcome: Outcome, title: str = "") -> Sheet:
     if any(counts[0] > 0 for counts in rest):
         rows.insert(-1, ["In none of these", *_cells(rest)[0]])
     notes += [BY_LEVEL] * (not arms.whole)
-    notes += [f"A row counts as many units as {name} says." for name in content.spec.frequency]
+    notes += [f"A row counts as many units as {outcome.names.column(name)} says." for name in content.spec.frequency]
     return Sheet(title or f"Units by arm, for {outcome.title}", ["arm", *columns], rows, 1, notes=notes)
 
 

@@ -32,8 +32,7 @@ def section(content: Content) -> Iterator[Block]:
         if len(content.outcomes) > 1:
             yield Heading(f"Effects on {outcome.title}", 3)
         table = subgroups.effects.filter(pl.col("outcome") == outcome.name)
-        if subgroups.tests is not None:
-            tests = subgroups.tests.filter(pl.col("outcome") == outcome.name)
+        if subgroups.tests is not None and (tests := subgroups.tests.filter(pl.col("outcome") == outcome.name)).height:
             note = "Welch's test that the groups with a standard error share one effect, not adjusted for multiplicity."
             yield replace(display.f_test_sheet(outcome.names.table(tests), "Tests of heterogeneity"), notes=[note])
         if table["estimate"].count() and group_names(table).n_unique() <= MOST_GROUPS:
@@ -43,7 +42,16 @@ def section(content: Content) -> Iterator[Block]:
             caption = f"Each group's effect, with its {intervals(content.options)}."
             caption += f" The first {MOST_PANELS} terms are drawn." * (terms.len() > MOST_PANELS)
             yield Figure(partial(subgroup_forest, *drawn), caption)
-        yield _sheet(content, subgroups, outcome, table)
+        if table["method"].count():
+            yield _sheet(content, subgroups, outcome, table)
+        groups_in_words = dict(zip(group_names(table), outcome.names.groups(table), strict=True))
+        yield Points(
+            [
+                (f"{words} could not be analysed.", str(reason))
+                for group, words in groups_in_words.items()
+                if (reason := subgroups.reasons.get((outcome.name, group)))
+            ]
+        )
 
 
 def _among(terms: pl.Series) -> pl.Expr:
@@ -51,11 +59,10 @@ def _among(terms: pl.Series) -> pl.Expr:
 
 
 def _sheet(content: Content, subgroups: Subgroups, outcome: Outcome, table: pl.DataFrame) -> Sheet:
-    """Each term's effect in each group, with the reason for any group that has none."""
+    """Each term's effect in each group that has one."""
     keys = [(outcome.name, group, term) for group, term in zip(group_names(table), table["term"], strict=True)]
     effects = outcome.shown(table)[:, table.columns.index("outcome") :].with_columns(outcome.names.groups(table))
-    failed = effects.filter(pl.col("method").is_null())["group", "reason"].unique(maintain_order=True)
-    notes = [f"{group} could not be analysed. {reason}" for group, reason in failed.iter_rows()]
+    notes = []
     effects = effects.with_row_index("key").drop_nulls("method")
     if (effects["method"] != METHOD_NAMES[outcome.result.method]).any():
         methods = effects.group_by("method", maintain_order=True).agg(pl.col("group").unique(maintain_order=True))
