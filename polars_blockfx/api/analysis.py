@@ -179,7 +179,7 @@ def fit(
 ) -> Fit:
     """Fit one outcome, for contrasts, joint tests, regions, power and plots."""
     given = stated(locals())
-    request, options = _with_balance_on(data, Request.of_effects(outcome, **given), Options.of(given))
+    request, options = with_balance_on(data, Request.of_effects(outcome, **given), Options.of(given))
     with collecting(and_issuing=True) as warnings:
         table = table_for(data, request)
     return fit_table(table, options, warnings)
@@ -213,11 +213,11 @@ def moments(
 
 def _effects_table(data: Data, request: Request, options: Options, comparing: bool) -> pl.DataFrame:
     """The whole of a call: from the data to cell moments, to their layout, to the table of effects."""
-    request, options = _with_balance_on(data, request, options)
+    request, options = with_balance_on(data, request, options)
     return effects_of(Layout.of(table_for(data, request, keep_errors=options.on_error == "null"), options), comparing)
 
 
-def _with_balance_on(data: Data, request: Request, options: Options) -> tuple[Request, Options]:
+def with_balance_on(data: Data, request: Request, options: Options) -> tuple[Request, Options]:
     """Rows are also read for the covariates that rerandomization balanced. Stored moments must have them already."""
     if options.balance_on is None or is_stored(data) or not any(request.roles().values()):
         return request, options

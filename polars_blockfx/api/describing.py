@@ -32,10 +32,10 @@ def describe(content: Content, source: Readings) -> None:
         for outcome in content.outcomes:
             with content.optional(f"table of cluster sizes for {outcome.title}"):
                 outcome.clustering = _clustering(outcome, source)
-    if spec.covariates:
-        if (everyone := source.of_rows(covariates=source.request.covariates, regression=True)) is not None:
+    if source.table.spec.covariates:
+        if (everyone := source.of_rows(covariates=source.with_balanced.covariates, regression=True)) is not None:
             content.baseline = Baseline(everyone, everyone.count > 0, everyone=True)
-        elif (table := first.layout.table).split is None:
+        elif (table := first.layout.with_balanced).split is None:
             content.baseline = Baseline(table, analysed(table, first.result), everyone=False)
     content.read = source.lines
     if (unfiltered := source.unfiltered()) is not None:

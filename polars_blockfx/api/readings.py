@@ -29,7 +29,8 @@ class Readings:
     """A report's source, with the moments of its first reading. The methods read it again, where it allows."""
 
     request: Request
-    table: CellTable  # of the request as it was given
+    with_balanced: Request  # the same, also with the covariates that rerandomization alone needs
+    table: CellTable  # of that
     source: Any = None  # the rows, unless there are only moments
     file: File | None = None
     lines: int | None = None  # of a file that is filtered, before that
@@ -54,7 +55,7 @@ class Readings:
 
     def overall(self) -> CellTable:
         """The moments of the whole experiment, without its subgroups."""
-        table, spec, request = self.table, self.table.spec, replace(self.request, by=())
+        table, spec, request = self.table, self.table.spec, replace(self.with_balanced, by=())
         if not spec.by:
             for warning in self.warnings:
                 issue(warning)
@@ -127,13 +128,13 @@ def _rows(table: CellTable) -> set[int]:
 
 
 @contextmanager
-def readings(data: Data, request: Request, wider: Request) -> Iterator[Readings]:
+def readings(data: Data, request: Request, with_balanced: Request, wider: Request) -> Iterator[Readings]:
     """`wider` names every column that any reading needs."""
     from polars_blockfx.files.reading import opened
 
     file = as_file(data)
     if is_stored(data) or not any(request.roles().values()):
-        yield Readings(request, table_for(data, request))
+        yield Readings(request, request, table_for(data, request))
         return
     request.require_outcome_and_factors()
     lines: list[int] = []
@@ -144,5 +145,5 @@ def readings(data: Data, request: Request, wider: Request) -> Iterator[Readings]
         elif hasattr(type(data), "__arrow_c_stream__") and not hasattr(type(data), "columns"):
             source = as_polars(data, wider)  # Any analysis holds an Arrow stream in memory.
         with collecting() as warnings:
-            table = tabulate(source_from(source, file, request), keep_errors=bool(request.by))
-        yield Readings(request, table, source, file, lines[0] if lines else None, warnings)
+            table = tabulate(source_from(source, file, with_balanced), keep_errors=bool(request.by))
+        yield Readings(request, with_balanced, table, source, file, lines[0] if lines else None, warnings)

@@ -31,6 +31,7 @@ from polars_blockfx.analysis.options import (
 from polars_blockfx.analysis.run import analyse
 from polars_blockfx.analysis.survival import curve_tables, hazard_table
 from polars_blockfx.analysis.tables import effects_of
+from polars_blockfx.api.analysis import with_balance_on
 from polars_blockfx.api.arguments import UNITS, options_for, public, stated
 from polars_blockfx.api.compliers import complier_effects, request_for
 from polars_blockfx.api.describing import check_counts, describe
@@ -102,6 +103,7 @@ def html_report(
     simultaneous: bool = False,
     p_adjust_over: Family = "terms",
     rerandomize: float | None = None,
+    balance_on: Columns | None = None,
 ) -> str:
     """A self-contained HTML page: the answer, the units, the baseline, each outcome's results, and the methods.
 
@@ -118,23 +120,28 @@ def html_report(
     options, request, file = Options.of(given), Request.of_effects(outcome, **given), as_file(data)
     require_extra()
     repeat = command or provenance.call(file, outcome, {**given, "shares": shares, "uptake": uptake, "title": title})
-    wider = request
+    with_balanced, options = with_balance_on(data, request, options)
+    wider = with_balanced
     if uptake is not None:
         require_rows(data, "uptake")
-        if rerandomize is not None:
+        if rerandomize is not None or balance_on is not None:
             raise BlockfxError(
-                option("rerandomize") + " cannot be combined with " + option("uptake") + ". Leave it out, which errs "
+                option("rerandomize" if rerandomize is not None else "balance_on")
+                + " cannot be combined with "
+                + option("uptake")
+                + ". Leave it out, which errs "
                 "on the wide side.",
                 Code.UNSUPPORTED_COMBINATION,
             )
         wider = request_for({**given, "outcome": outcome, "uptake": uptake})
     # What reading the file decided belongs on the page, since its readers will not see the warnings.
-    with collecting() as warned, readings(data, request, wider) as source:
+    with collecting() as warned, readings(data, request, with_balanced, wider) as source:
         table = source.overall()
-        effects = effects_of(Layout.of(table, options), comparing=False)
+        layout = Layout.of(table, options)
+        effects = effects_of(layout, comparing=False)
         content = Content(
             title=title,
-            spec=source.table.spec,
+            spec=replace(source.table.spec, covariates=layout.table.spec.covariates),
             options=options,
             source=provenance.source_facts(file),
             repeat=repeat,
@@ -198,7 +205,7 @@ def _outcome(content: Content, fit: Fit, effects: pl.DataFrame) -> Outcome:
     if fit.method != "ols":
         if table.features:
             with content.optional(f"comparison of methods{which}"), collecting() as warned:
-                outcome.comparison = _comparison(table, options, fit.method)
+                outcome.comparison = _comparison(layout.with_balanced, options, fit.method)
                 methods = outcome.comparison["method"].unique(maintain_order=True).to_list()
                 outcome.comparison_warnings = content.unsaid(warned)
         described = [earlier.layout.table.spec.covariates for earlier in content.outcomes]
@@ -210,7 +217,7 @@ def _outcome(content: Content, fit: Fit, effects: pl.DataFrame) -> Outcome:
                 outcome.cells = counts.cell_table(Layout.of(table, options))
     if len(fit.terms) > 1 and (outcome.comparison is not None or len(fit.terms) <= 3):
         with content.optional(f"joint region of the first two effects{which}"):
-            fits = (fit_table(table, replace(options, method=method)) for method in methods)
+            fits = (fit_table(layout.with_balanced, replace(options, method=method)) for method in methods)
             outcome.regions = {
                 other.method: other.region(fit.terms[:2], confidence=options.confidence) for other in fits
             }
@@ -352,7 +359,7 @@ def _relative_in_groups(content: Content, layout: Layout) -> dict[tuple[str, str
     relative: dict[tuple[str, str, str], Relative] = {}
     for analysis in np.flatnonzero(~log.refused) if log.count <= MOST_GROUPS * len(outcomes) else ():
         with collecting():
-            alone = Layout.of(layout.table.take(np.flatnonzero(log.of_cell == analysis)), content.options)
+            alone = Layout.of(layout.with_balanced.take(np.flatnonzero(log.of_cell == analysis)), content.options)
             (result,) = analyse(alone)
             fit = Fit(alone, result)
             terms = _relative_effects(content, outcomes[log.outcomes[analysis]], fit, simple=False)

@@ -120,3 +120,37 @@ def test_the_advice_on_blank_uptake_leaves_blank_outcomes_alone(blockfx):
     command = "complier-effects t.csv --outcome cured --factors a --uptake took"
     assert "pass --blank took=no." in blockfx(command, code=1).stderr
     assert "with no 'cured'" in blockfx(f"{command} --blank took=no").stderr
+
+
+@pytest.mark.parametrize("covariates", [None, "x", ["x", "z"]])
+@pytest.mark.parametrize("clusters", [None, "ward"])
+def test_a_rerandomized_trial_is_reported_with_the_covariates_that_were_only_balanced(covariates, clusters):
+    random, ward = np.random.default_rng(3), np.arange(400) // 2
+    units = pl.DataFrame({"ward": ward, "x": random.normal(size=400), "z": random.normal(size=200)[ward]})
+    design = {"factors": ["a", "b"], "clusters": clusters, "rerandomize": 0.02}
+    rows = bfx.assign(units, **design, covariates="z", seed=1)
+    rows = rows.with_columns(y=20 + pl.col("a") + pl.col("x") + 4 * pl.col("z") + random.normal(size=400))
+    page = report(rows, "y", **design, covariates=covariates, balance_on="z")
+    expected = bfx.effects(rows, "y", **design, covariates=covariates, balance_on="z")["std_error"][0]
+    assert_shows(page.table("Effects")["a"]["std. err."], expected)
+    if covariates != ["x", "z"]:
+        assert (
+            expected
+            < 0.7 * bfx.effects(rows, "y", **design | {"rerandomize": None}, covariates=covariates)["std_error"][0]
+        )
+        assert "z" not in page.sections["Summary"].partition("Each is")[0]
+    assert "best-balanced 2% on z" in page.sections["Methods"] and "There is no comparison" not in page.text
+    assert_shows(page.table("Baseline")["z"]["All"], rows["z"].mean(), rows["z"].std())
+
+
+def test_the_command_reads_a_column_that_was_only_balanced(blockfx):
+    line = "report - --outcome visits --factors a --balance-on w -o -"
+    page = Page(blockfx(f"{line} --rerandomize 0.1", stdin=ROWS.write_csv()).stdout)
+    assert "best-balanced 10% on w" in page.sections["Methods"]
+
+
+@pytest.mark.parametrize("more", [{}, {"uptake": {"a": "took"}}, {"by": "sex", "rerandomize": 0.1}])
+def test_balanced_covariates_are_refused_where_effects_refuses_them(more):
+    with pytest.raises(bfx.BlockfxError) as refused:
+        report(ROWS, "visits", factors="a", balance_on="w", **more)
+    assert refused.value.code == "unsupported_combination"

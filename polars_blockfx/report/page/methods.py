@@ -189,6 +189,7 @@ def _further(content: Content) -> Iterator[str]:
             + (" and in all strata" if strata else "")
             + ", and their intervals are two-sided and made on the log scale."
             + (" With a competing event they are cause-specific." if competing else "")
+            + (" They do not allow for the rerandomization." if content.options.rerandomize is not None else "")
             + (" They weight rows, not clusters, equally." if content.spec.average == "clusters" else "")
         )
     if content.uptake:
@@ -234,9 +235,9 @@ def _assumptions(content: Content) -> Iterator[str]:
         levels = ", and by ".join(names.columns(columns) for columns in filter(None, [spec.clusters, *strata]))
         design = f"the levels of randomization{blocks} are the rows, and the units named by {levels}"
     if content.options.rerandomize is not None:
-        design += (
-            f", drawing again until the assignment was among the best-balanced {percent(content.options.rerandomize)}"
-        )
+        balanced = names.columns(map(str, content.options.balance_on or spec.covariates))
+        design += ", drawing again until the assignment was among the best-balanced "
+        design += f"{percent(content.options.rerandomize)} on {balanced}"
     noun = "cluster" if spec.clusters else "unit"
     assumed = [design, f"one {noun}'s treatment does not affect another's outcome"]
     if spec.clusters and varying_within_clusters(first.layout, first.result):

@@ -49,7 +49,7 @@ def section(content: Content) -> Iterator[Block]:
     if content.shares is not None:
         yield _shares(content.shares, first)
     yield from _clusters(content)
-    if content.spec.covariates:
+    if content.spec.covariates or content.baseline is not None:
         yield Heading("Baseline characteristics")
         if content.baseline is None:
             yield Text("The moments of a split plot do not give these. Report on rows that can be read again.")
