@@ -57,13 +57,13 @@ def check_counts(content: Content, source: Readings, shares: Shares | None) -> N
         if outcome.balance is not None and source.source is not None and needs_unclustered(content.spec):
             request = source.only(outcome.name)
             outcome.balance = _balance(content, source, outcome, covariates=request.covariates, weights=request.weights)
-        if outcome.flow.no_outcome[-1]:
-            with content.optional(f"test of whether {outcome.title} is missing alike in all arms"):
+        if outcome.flow.no_outcome[-1] or outcome.has_imputed:
+            with content.optional(f"test of whether {outcome.observed_title} is missing alike in all arms"):
                 outcome.missing = _balance(content, source, outcome, table="missing")
 
 
 def _balance(content: Content, source: Readings, outcome: Outcome, **given: Any) -> pl.DataFrame:
-    """Moments are enough, except that they do not say which clusters lack the outcome, or which arms are empty."""
+    """Moments are enough, except to say which clusters lack the outcome, what was imputed, or which arms are empty."""
     spec, options, request = content.spec, content.options, source.request
     if options.error_strata:
         raise BlockfxError(
@@ -75,7 +75,7 @@ def _balance(content: Content, source: Readings, outcome: Outcome, **given: Any)
             Code.UNSUPPORTED_COMBINATION,
         )
     given |= options_for(balance, options) | {"average": spec.average}
-    if source.source is None or not (spec.clusters or spec.weights or spec.counts_units):
+    if source.source is None or not (spec.clusters or spec.weights or spec.counts_units or outcome.has_imputed):
         return balance(Moments(outcome.layout.table), **given)
     given |= {role: getattr(request, role) for role in ("factors", "blocks", "clusters", "frequency")}
     return balance(source.source, source.asked_for(outcome.name), **given)

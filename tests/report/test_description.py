@@ -203,3 +203,24 @@ def test_unplanned_shares_and_uneven_gaps_are_tested_and_open_the_report():
     even = report(ROWS, "y", factors="a", clusters="ward", weights="w", method="ols", shares=[1, 1])
     assert_shows(even.table("Assigned against planned")["a=0"]["assigned"], ROWS.filter(a=0)["ward"].n_unique())
     assert not any(part in even.sections["Summary"] for part in ("do not fit the planned", "differ in how often y"))
+
+
+@pytest.mark.parametrize("more", [{}, {"clusters": "ward"}, {"frequency": "f"}, {"blocks": "sex"}])
+def test_an_imputed_outcome_is_counted_and_tested_as_it_was_observed(more):
+    lost = np.random.default_rng(2).random(ROWS.height) < 0.05 + 0.3 * ROWS["a"].to_numpy()
+    rows = ROWS.with_columns(y=pl.when(~pl.Series(lost)).then("y"))
+    page, plain = (report(rows, outcome, factors="a", **more) for outcome in (bfx.Imputed("y", given="w"), "y"))
+    for arm, counts in page.table("Units by arm").items():
+        dropped = plain.table("Units by arm")[arm]
+        assert (counts["of which imputed"], counts["of which observed"]) == (dropped["no outcome"], dropped["analysed"])
+        assert "no outcome" not in counts
+    test = plain.sections["Units"].partition("Test that y is missing")[2].partition("0001.")[0]
+    assert "chi-squared" in test and f"Test that y is missing{test}" in page.sections["Units"]
+    assert "differ in how often y is missing" in page.sections["Summary"]
+    assert "leaving those rows out" not in page.text and "missing outcomes" not in page.sections.get("Appendix", "")
+
+
+def test_stored_moments_of_an_imputed_outcome_do_not_claim_that_none_was_missing():
+    page = report(bfx.moments(ROWS, bfx.Imputed("y", given="w"), factors="a"))
+    assert "no outcome" not in page.table("Units by arm")["All"]
+    assert "There is no test of whether y is missing alike" in page.text

@@ -51,10 +51,10 @@ def once_each(warnings: Sequence[Diagnostic]) -> list[str]:
 def _uneven_dropout(content: Content) -> Iterator[str]:
     for outcome in content.outcomes:
         if (test := missing_test(outcome)) is not None and test[1] < 1 - content.options.confidence:
-            yield (
-                f"The arms differ in how often {outcome.title} is missing ({p_is(test[1])}), so leaving those rows out "
-                "may bias its effects."
-            )
+            risk = "leaving those rows out may bias its effects"
+            if outcome.has_imputed:
+                risk = "its effects rest all the more on its being missing at random"
+            yield f"The arms differ in how often {outcome.observed_title} is missing ({p_is(test[1])}), so {risk}."
 
 
 def missing_test(outcome: Outcome) -> tuple[str, float] | None:

@@ -77,10 +77,10 @@ def _balance(outcome: Outcome, which: str) -> Iterator[Block]:
             yield replace(sheet, title="Imbalance of each covariate", facts=())
     if outcome.cells is not None:
         yield Heading(f"Blocks and arms{which}", 3)
-        yield _cell_sheet(outcome.cells, outcome.names)
+        yield _cell_sheet(outcome.cells, outcome.names, outcome.has_imputed)
 
 
-def _cell_sheet(cells: pl.DataFrame, names: Names) -> Sheet:
+def _cell_sheet(cells: pl.DataFrame, names: Names, imputed: bool) -> Sheet:
     """Each block and arm's counts; or a sentence, where the rows would all say the same or be too many to read."""
     clusters = bool(names.spec.clusters)
     labels, noun = cells.width - 3 - clusters, "row" if clusters else "unit"
@@ -97,4 +97,7 @@ def _cell_sheet(cells: pl.DataFrame, names: Names) -> Sheet:
         [*row[: labels + 1], display.NOTHING if share is None else f"{share:.1%}", *row[labels + 2 :]]
         for row, share in zip(sheet.rows, shares, strict=True)
     ]
-    return replace(sheet, headers=[*map(names.column, sheet.headers[:labels]), *counts], rows=rows, labels=labels)
+    headers = [*map(names.column, sheet.headers[:labels]), *counts]
+    if imputed:  # These counts are of the outcomes once they were filled in, when none is missing.
+        headers, *rows = ([*row[: labels + 2], *row[labels + 3 :]] for row in (headers, *rows))
+    return replace(sheet, headers=headers, rows=rows, labels=labels)

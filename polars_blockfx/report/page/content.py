@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.outcome_kind import Words
+from polars_blockfx.aggregation.outcome_kind import Words, kind_of
 from polars_blockfx.aggregation.spec import Spec
 from polars_blockfx.aggregation.table import CellTable
 from polars_blockfx.analysis.description import Arms, Clustering, Flow, Spread
@@ -130,9 +130,19 @@ class Outcome:
         return weighted
 
     @property
+    def observed_title(self) -> str:
+        """What the raw figures are of: for a quantile or an imputed outcome, that is its column."""
+        spec = self.layout.table.spec
+        return kind_of(spec.kind(self.name)._as_observed)._title({**self.labels, **spec.formulas}, spec.coded)
+
+    @property
+    def has_imputed(self) -> bool:
+        return bool(self.layout.log.with_codes(0, Code.IMPUTED))
+
+    @property
     def imputed(self) -> IntArray | None:
         """How many of each arm's units were analysed without having the outcome, if any were and that is known."""
-        if self.raw is None or not self.layout.log.with_codes(0, Code.IMPUTED):
+        if self.raw is None or not self.has_imputed:
             return None
         return np.asarray(self.flow.analysed - self.raw.size, np.int64)
 

@@ -7,7 +7,6 @@ from itertools import groupby
 import numpy as np
 import polars as pl
 
-from polars_blockfx.aggregation.outcome_kind import kind_of
 from polars_blockfx.aggregation.table import Feature
 from polars_blockfx.analysis.description import Spread, spread
 from polars_blockfx.analysis.results import Result
@@ -45,7 +44,7 @@ def section(content: Content) -> Iterator[Block]:
     yield from sheets
     for outcome in content.outcomes:
         if (test := missing_test(outcome)) is not None:
-            yield Text(f"Test that {outcome.title} is missing equally often in all arms: {test[0]}.")
+            yield Text(f"Test that {outcome.observed_title} is missing equally often in all arms: {test[0]}.")
     if content.shares is not None:
         yield _shares(content.shares, first)
     yield from _clusters(content)
@@ -82,7 +81,7 @@ def _clusters(content: Content) -> Iterator[Sheet]:
         yield Sheet("Cluster sizes", ["arm", "clusters", "mean (SD)", "median", "range"], rows, 1, notes=notes)
     rows = [
         [
-            _observed(outcome),
+            outcome.observed_title,
             f"{clustering.correlation:z.3f}",
             f"{effect:.2f}",
             f"{clustering.sizes[-1].sum() / effect:,.0f}",
@@ -103,12 +102,6 @@ def _clusters(content: Content) -> Iterator[Sheet]:
         )
         headers = ["outcome", "intracluster correlation", "design effect", "effective sample size"]
         yield Sheet("Clustering", headers, rows, 1, notes=[note])
-
-
-def _observed(outcome: Outcome) -> str:
-    """What the raw figures are of: for a quantile or an imputed outcome, that is its column."""
-    spec = outcome.layout.table.spec
-    return kind_of(spec.kind(outcome.name)._as_observed)._title(outcome.labels, spec.coded)
 
 
 def _size_cells(sizes: IntArray) -> list[str]:
@@ -135,12 +128,15 @@ def _flow(content: Content, outcome: Outcome, title: str = "") -> Sheet:
         columns = {"read": read, "filtered out": read - flow.rows}
     if flow.unplaced[-1]:
         columns["no arm or block" if content.spec.blocks else "no arm"] = flow.unplaced
-    columns["no outcome"] = flow.no_outcome
+    if flow.no_outcome[-1] or not outcome.has_imputed:
+        columns["no outcome"] = flow.no_outcome
     if flow.dropped[-1]:
         columns["in incomplete blocks" if isinstance(outcome.result, Result) else "weight of zero"] = flow.dropped
     columns["analysed"] = flow.analysed
     if outcome.imputed is not None:
-        columns["of which imputed"] = outcome.imputed
+        columns |= {"of which observed": flow.analysed - outcome.imputed, "of which imputed": outcome.imputed}
+    elif outcome.has_imputed:
+        notes.append("Those analysed include the units whose outcome was imputed, which are counted under Notes.")
     if flow.clusters is not None:
         columns["clusters analysed"] = flow.clusters
 
