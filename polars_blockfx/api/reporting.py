@@ -1,6 +1,7 @@
 """The report: asking every question of one source that its page answers."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -46,6 +47,7 @@ from polars_blockfx.base.wording import option
 from polars_blockfx.design import balance, counts
 from polars_blockfx.design.assignment import Shares
 from polars_blockfx.estimation.regression.variances import LENTH, STRATA
+from polars_blockfx.inference.contrasts import term_levels
 from polars_blockfx.inference.intervals import combine
 from polars_blockfx.inference.multiplicity import adjust
 from polars_blockfx.outcomes.event_times import follow_up
@@ -55,9 +57,10 @@ from polars_blockfx.report.charts.parts import require_extra
 from polars_blockfx.report.display import ARM_COLUMNS, group_names
 from polars_blockfx.report.page import provenance, render
 from polars_blockfx.report.page.content import Content, Outcome, Relative, Subgroups
-from polars_blockfx.report.page.names import MOST_SIMPLE_EFFECTS
+from polars_blockfx.report.page.names import AtLevels
 from polars_blockfx.report.page.subgroups import MOST_GROUPS
 
+MOST_SIMPLE_EFFECTS = 40
 # What is said of the whole experiment's rows need not be said again of each group's.
 OF_THE_ROWS = (
     Code.MISSING_OUTCOME,
@@ -155,7 +158,9 @@ def html_report(
                 content.outcomes.append(_outcome(content, fit, effects.filter(pl.col("outcome") == fit.outcome)))
             describe(content, source)
             for fit, described in zip(fits, content.outcomes, strict=True):
-                described.relative = _relative_effects(content, described, fit, simple=described.simple is not None)
+                described.relative = _relative_effects(
+                    content, described, fit, described.at_levels if described.simple is not None else ()
+                )
             check_counts(content, source, shares)
         for position in survival_outcomes(table.spec):
             _survival(content, content.outcomes[position], source)
@@ -179,7 +184,8 @@ def _outcome(content: Content, fit: Fit, effects: pl.DataFrame) -> Outcome:
         for part in arms.parts
     )
     means = pl.concat(pl.DataFrame(dict(zip(ARM_COLUMNS, part[:, -len(ARM_COLUMNS) :], strict=True))) for part in parts)
-    outcome = Outcome(layout, result, effects, arms, Flow.of(arms, table, result), means, content.labels)
+    at_levels = _simple_families(fit, options)
+    outcome = Outcome(layout, result, effects, arms, Flow.of(arms, table, result), means, content.labels, at_levels)
     which = f" for {outcome.title}" * (len(content.spec.outcomes) > 1)
     several = len(factorial.factors) > 1
     if max(factorial.shape) > 2:
@@ -193,7 +199,10 @@ def _outcome(content: Content, fit: Fit, effects: pl.DataFrame) -> Outcome:
             outcome.joint = fit.wald()
     if several and options.max_order != 1:
         with content.optional(f"table of simple effects{which}"):
-            outcome.simple = _simple_effects(fit, options)
+            outcome.simple = _simple_effects(fit, options, at_levels)
+    if not arms.whole and (pairs := [family for family in at_levels if len(family.others) == 1]):
+        pair = [factorial.factors[index] for index in sorted([pairs[0].factor, *pairs[0].others])]
+        outcome.interacting = fit.arm_means(pair, confidence=options.confidence)
 
     for factor, levels in zip(factorial.factors, factorial.levels, strict=True):
         if are_amounts(pl.Series(levels)):
@@ -224,24 +233,52 @@ def _outcome(content: Content, fit: Fit, effects: pl.DataFrame) -> Outcome:
     return outcome
 
 
-def _simple_effects(fit: Fit, options: Options) -> pl.DataFrame:
-    factorial = fit._result.factorial
-    if (count := sum(factorial.arms // size * (size - 1) for size in factorial.shape)) > MOST_SIMPLE_EFFECTS:
+def _simple_families(fit: Fit, options: Options) -> list[AtLevels]:
+    """Every factor at the levels of all the others; or, if those are too many, within the significant interactions.
+
+    Of these, the most significant come first, for as long as there is room.
+    """
+    factors, shape = fit._result.factorial.factors, fit._result.factorial.shape
+    if len(factors) == 1 or options.max_order == 1:
+        return []
+
+    def within(term: Sequence[int]) -> list[AtLevels]:
+        return [AtLevels(factor, [other for other in term if other != factor]) for factor in term]
+
+    def rows(families: Sequence[AtLevels]) -> int:
+        return sum((shape[factor] - 1) * math.prod(shape[other] for other in others) for factor, others in families)
+
+    if rows(every := within(range(len(factors)))) <= MOST_SIMPLE_EFFECTS:
+        return every
+    members = (np.flatnonzero(term).tolist() for term in term_levels([2] * len(factors), options.max_order))
+    interactions = {":".join(factors[index] for index in term): term for term in members if len(term) > 1}
+    chosen: list[AtLevels] = []
+    for name in fit.anova().filter(pl.col("p_value") < 1 - options.confidence).sort("p_value")["term"]:
+        for family in within(interactions.get(name, [])):
+            if rows([*chosen, family]) <= MOST_SIMPLE_EFFECTS:
+                chosen.append(family)
+    return chosen
+
+
+def _simple_effects(fit: Fit, options: Options, families: Sequence[AtLevels]) -> pl.DataFrame:
+    if not families:
         raise BlockfxError(
-            f"It would have {count:,} rows. In Python, Fit.simple_effects(factor, at=other) gives those of one pair.",
+            f"It would have over {MOST_SIMPLE_EFFECTS} rows, and no significant interaction picks out fewer. In "
+            "Python, Fit.simple_effects(factor, at=other) gives those of one pair.",
             Code.LIMIT_EXCEEDED,
         )
-    given = options_for(Fit.simple_effects, options)
-    return pl.concat(fit.simple_effects(name, **given) for name in factorial.factors)
+    names, given = fit._result.factorial.factors, options_for(Fit.simple_effects, options)
+    return pl.concat(
+        fit.simple_effects(names[factor], at=[names[other] for other in others], **given) for factor, others in families
+    )
 
 
-def _relative_effects(content: Content, outcome: Outcome, fit: Fit, simple: bool) -> dict[str, Relative]:
+def _relative_effects(content: Content, outcome: Outcome, fit: Fit, simple: Sequence[AtLevels]) -> dict[str, Relative]:
     """By term, the reference's mean and any ratio to it, for main and `simple` effects. `fit` may be a subgroup's."""
     options, factorial, relative = content.options, fit._result.factorial, dict[str, Relative]()
     factors = range(len(factorial.factors))
     families = [[pair for pair in versus.against(factorial, [0] * len(factors)) if pair.kind == "factor"]]
-    if simple:
-        families += [versus.at_each_level(factorial, factor, [f for f in factors if f != factor]) for factor in factors]
+    families += [versus.at_each_level(factorial, *family) for family in simple]
     # A null is a difference, and the ratios' p-values are not shown.
     given = options_for(Fit.versus, replace(options, null=None, p_adjust=None))
     given.pop("reference", None)
@@ -362,7 +399,7 @@ def _relative_in_groups(content: Content, layout: Layout) -> dict[tuple[str, str
             alone = Layout.of(layout.with_balanced.take(np.flatnonzero(log.of_cell == analysis)), content.options)
             (result,) = analyse(alone)
             fit = Fit(alone, result)
-            terms = _relative_effects(content, outcomes[log.outcomes[analysis]], fit, simple=False)
+            terms = _relative_effects(content, outcomes[log.outcomes[analysis]], fit, ())
         group = _group(log, int(analysis))
         relative |= {(log.outcomes[analysis], group, term): figures for term, figures in terms.items()}
     return relative

@@ -1,6 +1,6 @@
 """What a field trial publishes, as sheets: the analysis of variance, and each factor's means with their letters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -21,9 +21,16 @@ from polars_blockfx.report.display import NOTHING, Sheet, decimals_for, number, 
 
 
 def classical_sheets(
-    layout: Layout, result: AnyResult, confidence: float, called: Callable[[str], str] = str
+    layout: Layout,
+    result: AnyResult,
+    confidence: float,
+    called: Callable[[str], str] = str,
+    with_simple_effects: Collection[int] | None = None,
 ) -> list[Sheet]:
-    """The analysis of variance and each factor's means, of a fit with the pooled variance. `called` words a name."""
+    """The analysis of variance and each factor's means, of a fit with the pooled variance.
+
+    `called` words a name. A page refers its reader only to the simple effects that it has, which are of these factors.
+    """
     assert isinstance(result, ModelResult)
     with collecting() as untested:
         table = full_table(layout, result)
@@ -49,7 +56,9 @@ def classical_sheets(
         interactions = (":".join(factors[term]) for term in involved if term[factor] and term.sum() > 1)
         sheet = _means_sheet(layout, result, factor, confidence, called(str(factors[factor])))
         if interacting := [called(name) for name in interactions if name in significant]:
-            caution = f"The test of {listed(interacting, 4)} is significant, so look also at the simple effects."
+            can_look = with_simple_effects is None or factor in with_simple_effects
+            advice = "look also at the simple effects" if can_look else "these averages may hide a difference"
+            caution = f"The test of {listed(interacting, 4)} is significant, so {advice}."
             sheet = replace(sheet, notes=[*sheet.notes, caution])
         sheets.append(sheet)
     return sheets

@@ -188,3 +188,35 @@ def test_filtered_rows_with_no_arm_count_as_read(tmp_path):
     frame.write_csv(tmp_path / "t.csv")
     total = report(bfx.File(tmp_path / "t.csv", where="keep = 1"), "y", factors="a").table("Units by arm")["All"]
     assert (total["read"], total["filtered out"], total["no arm"], total["analysed"]) == ("40", "10", "3", "27")
+
+
+def field_trial(shape, interaction):
+    """Simulated: three replicates of a factorial in dose, care and variety, where the dose may suit one variety."""
+    rep, dose, care, variety = np.indices((3, *shape)).reshape(4, -1)
+    noise = np.random.default_rng(5).normal(size=rep.size)
+    y = 50 + dose + interaction * dose * (variety == 1) + noise
+    return pl.DataFrame({"rep": rep, "dose": 40 * dose, "care": care, "variety": variety, "y": y})
+
+
+FIELD = {"factors": ["dose", "care", "variety"], "blocks": "rep", "method": "ols", "variance": "pooled"}
+
+
+def test_of_too_many_simple_effects_the_page_has_those_of_the_significant_interaction(undrawn):
+    rows = field_trial((5, 3, 3), 2)
+    page = report(rows, "y", **FIELD, confidence=0.999)
+    table, mean = page.table("Simple effects"), lambda **levels: rows.filter(**levels)["y"].mean()
+    assert len(table) == 4 * 3 + 2 * 5 and not any("care" in term for term in table)
+    row = table["variety: 1 vs 0 at dose=160"]
+    assert_shows(row["estimate"], mean(variety=1, dose=160) - mean(variety=0, dose=160))
+    assert_shows(row["reference mean"], mean(variety=0, dose=160))
+    assert page.text.count("look also at the simple effects") == 2 and "do not allow for that choice" in page.text
+    assert "may hide a difference" in page.sections["Summary"]
+    (drawn,) = [draw.args[0] for draw in undrawn if draw.func.__name__ == "interaction"]
+    assert drawn.filter(dose=160, variety=1)["estimate"].item() == pytest.approx(mean(variety=1, dose=160))
+
+
+@pytest.mark.parametrize(("shape", "interaction"), [((5, 3, 3), 0), ((8, 2, 8), 2)])
+def test_the_page_does_not_refer_to_simple_effects_that_it_lacks(undrawn, shape, interaction):
+    page = report(field_trial(shape, interaction), "y", **FIELD, confidence=0.999)
+    assert "There is no table of simple effects" in page.text and "look also" not in page.text
+    assert ("these averages may hide a difference" in page.text) == bool(interaction)

@@ -114,7 +114,10 @@ def _effects(content: Content, outcome: Outcome) -> Iterator[tuple[str, str]]:
             (f"{names.whole_term(term)}, " if several else "") + p_is(p)
             for term, p in tests["term", "p_value"].iter_rows()
         )
-        yield "F tests of whole terms:" if several else "F test of all the arms:", f"{'; '.join(results)}."
+        text, significant = f"{'; '.join(results)}.", tests.filter(pl.col("p_value") < 1 - options.confidence)["term"]
+        if interactions := [names.whole_term(term) for term in significant if term not in factorial.factors]:
+            text += f" Given {in_words(interactions)}, an average over the other factors may hide a difference."
+        yield "F tests of whole terms:" if several else "F test of all the arms:", text
         return
     if (others := table.filter(~pl.col("main"))).height:
         text = _count_clear(others, null)

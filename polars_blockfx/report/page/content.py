@@ -24,7 +24,7 @@ from polars_blockfx.base.wording import Text, in_words, listed
 from polars_blockfx.estimation.methods import is_model
 from polars_blockfx.outcomes.survival import Survival, survival_outcomes
 from polars_blockfx.report.display import METHOD_NAMES, decimals_for, number, percent_change, scale_of
-from polars_blockfx.report.page.names import Names
+from polars_blockfx.report.page.names import AtLevels, Names
 
 # The notes that are no warnings, and yet change what an estimate means.
 CAUTIONS = (Code.FRACTIONAL_DESIGN, Code.RANDOMIZED_TOGETHER)
@@ -67,6 +67,7 @@ class Outcome:
     flow: Flow
     means: pl.DataFrame  # with `ARM_COLUMNS`, and a row for each of `arms`
     labels: Mapping[str, str] = field(default_factory=dict)  # the file's variable labels
+    at_levels: Sequence[AtLevels] = ()  # the families of simple effects that the page has room for
     raw: Spread | None = None
     raw_as_analysed: bool = False  # whether that is weighted as the analysis is, for want of the rows
     events: Spread | None = None  # for a Survival, of whether each unit had the event by the horizon
@@ -81,6 +82,7 @@ class Outcome:
     joint: pl.DataFrame | None = None
     anova: pl.DataFrame | None = None  # a test of each whole term, if some factor has more than two levels
     simple: pl.DataFrame | None = None
+    interacting: pl.DataFrame | None = None  # if the arms are too many to draw, the means of two factors that interact
     comparison: pl.DataFrame | None = None
     comparison_warnings: Sequence[Diagnostic] = ()  # of the other methods in that
     regions: dict[str, Region] | None = None  # by method
@@ -93,7 +95,7 @@ class Outcome:
 
     @cached_property
     def names(self) -> Names:
-        return Names(self.labels, self.layout.table.spec, self.result.factorial, self.layout.options)
+        return Names(self.labels, self.layout.table.spec, self.result.factorial, self.layout.options, self.at_levels)
 
     @property
     def title(self) -> str:

@@ -157,7 +157,7 @@ def _inference(content: Content) -> Iterator[str]:
         family = "all outcomes' effects" if options.p_adjust_over == "table" else "one outcome's effects"
         yield f"Adjusted p-values use {ADJUSTMENTS[options.p_adjust]} method over {family}."
     if (options.p_adjust or options.simultaneous) and any(outcome.simple is not None for outcome in content.outcomes):
-        yield "Each factor's simple effects are a family of their own."
+        yield "Each factor's simple effects at the levels of the same others are a family of their own."
     further = {
         "hazard ratios": any(outcome.hazards is not None for outcome in content.outcomes),
         "effects among compliers": any(outcome.compliers is not None for outcome in content.outcomes),

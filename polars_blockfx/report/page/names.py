@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import polars as pl
 
@@ -19,9 +20,15 @@ from polars_blockfx.inference.contrasts import term_levels
 from polars_blockfx.report.display import METHOD_NAMES
 
 TIMES = " \N{MULTIPLICATION SIGN} "
-MOST_SIMPLE_EFFECTS = 40
 # The methods that a message names only as the subject of its first sentence.
 SUBJECTS = {"auto": "The automatic rule", "ols": "Least squares"}
+
+
+class AtLevels(NamedTuple):
+    """A family of simple effects: those of one factor, at each combination of the levels of some others."""
+
+    factor: int
+    others: list[int]
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class Names:
     spec: Spec
     factorial: Factorial
     options: Options
+    simple: Sequence[AtLevels] = ()
 
     def column(self, name: str) -> str:
         return self.labels.get(name, name)
@@ -111,13 +119,13 @@ class Names:
     @cached_property
     def _effects(self) -> dict[tuple[str, str], str]:
         """By term and contrast, the words for each effect and each simple effect."""
-        factorial, count = self.factorial, len(self.factorial.factors)
+        factorial = self.factorial
         terms, levels = factorial.terms(self.options), term_levels(factorial.shape, self.options.max_order)
         words = dict(
             zip(zip(terms.names, terms.contrasts, strict=True), map(self.effect, levels.tolist()), strict=True)
         )
-        for factor in range(count if count > 1 and factorial.arms <= MOST_SIMPLE_EFFECTS else 0):
-            for pair in at_each_level(factorial, factor, [other for other in range(count) if other != factor]):
+        for factor, others in self.simple:
+            for pair in at_each_level(factorial, factor, others):
                 effect = self.effect([place if index == factor else 0 for index, place in enumerate(pair.treated)])
                 fixed = self.arm([-1 if index == factor else place for index, place in enumerate(pair.treated)])
                 words[pair.term, pair.contrast] = f"{effect} at {fixed}"

@@ -17,7 +17,7 @@ from polars_blockfx.report.charts.arms import interaction, joined_factor
 from polars_blockfx.report.charts.curves import kaplan_meier, median_sheet
 from polars_blockfx.report.charts.effects import half_normal, plot_effects
 from polars_blockfx.report.classical import classical_sheets
-from polars_blockfx.report.display import NOTHING, Sheet
+from polars_blockfx.report.display import ARM_COLUMNS, NOTHING, Sheet
 from polars_blockfx.report.page.answer import intervals, of_hazards, p_is
 from polars_blockfx.report.page.content import Content, Outcome, Relative
 from polars_blockfx.report.page.document import Block, Figure, Heading, Text
@@ -44,8 +44,9 @@ def section(content: Content) -> Iterator[Block]:
             yield from _arm_chart(outcome, content.options)
         yield from _effects(content, outcome)
         if content.options.is_classical:
+            simple = [family.factor for family in outcome.at_levels if outcome.simple is not None]
             yield from classical_sheets(
-                outcome.layout, outcome.result, content.options.confidence, outcome.names.whole_term
+                outcome.layout, outcome.result, content.options.confidence, outcome.names.whole_term, simple
             )
         elif outcome.anova is not None and outcome.anova.height > 1:
             sheet = display.f_test_sheet(outcome.names.whole_terms(outcome.anova), "Tests of whole terms")
@@ -53,9 +54,7 @@ def section(content: Content) -> Iterator[Block]:
         if outcome.trends:
             yield _trend_sheet(outcome, content.options)
         if outcome.simple is not None:
-            note = "A factor's effect with the others held at the levels named."
-            sheet = effect_sheet(outcome, outcome.simple, content.options, "Simple effects", [note])
-            yield with_reference(sheet, outcome, list(map(outcome.relative.get, outcome.simple["term"])))
+            yield from _simple_effects(outcome, outcome.simple, content.options)
         if (hazards := outcome.hazards) is not None and outcome.survival is not None:
             until = outcome.survival._horizon_in_words(outcome.labels)
             note = f"Of {hazards['n'][0]:,} units, with events up to {until}."
@@ -65,6 +64,25 @@ def section(content: Content) -> Iterator[Block]:
             yield _log_rank_sheet(outcome, outcome.log_rank_tests)
         if outcome.compliers is not None:
             yield _complier_sheet(outcome, outcome.compliers, content.options)
+
+
+def _simple_effects(outcome: Outcome, table: pl.DataFrame, options: Options) -> Iterator[Block]:
+    count, notes = (
+        len(outcome.result.factorial.factors),
+        ["A factor's effect with the others held at the levels named."],
+    )
+    held = [len(family.others) for family in outcome.at_levels]
+    notes += ["It is averaged over any that are not named."] * (min(held) < count - 1)
+    if held != [count - 1] * count:
+        notes.append(
+            "There are too many to list, so these are of the most significant interactions. Their intervals and "
+            "p-values do not allow for that choice."
+        )
+    sheet = effect_sheet(outcome, table, options, "Simple effects", notes)
+    yield with_reference(sheet, outcome, list(map(outcome.relative.get, table["term"])))
+    if (means := outcome.interacting) is not None and means.height <= MOST_PLOTTED:
+        figures = pl.DataFrame(dict(zip(ARM_COLUMNS, means[:, 2:], strict=True)))
+        yield from _means_chart(outcome, means.get_columns()[:2], figures, options)
 
 
 def _named_curves(outcome: Outcome, curves: Curves) -> Curves:
@@ -216,14 +234,22 @@ def _raw(outcome: Outcome, digits: int | None) -> tuple[str, list[str], str]:
 
 def _arm_chart(outcome: Outcome, options: Options) -> Iterator[Block]:
     factorial = outcome.result.factorial
-    if not outcome.arms.whole or factorial.arms > MOST_PLOTTED or not outcome.means["estimate"].count():
+    if outcome.arms.whole and factorial.arms <= MOST_PLOTTED:
+        yield from _means_chart(outcome, factorial.columns(np.arange(factorial.arms)), outcome.means, options)
+
+
+def _means_chart(
+    outcome: Outcome, levels: Sequence[pl.Series], figures: pl.DataFrame, options: Options
+) -> Iterator[Block]:
+    """The chart of the means at these levels of some factors, if any is known."""
+    if not figures["estimate"].count():
         return
-    figures = outcome.shown(outcome.means).get_columns()
     # The chart knows its own columns by position, so a factor may have the name of one.
-    means = frame_of(factorial.columns(np.arange(factorial.arms)), {column.name: column for column in figures})
-    chart = partial(interaction, means, len(factorial.factors), _axis_title(outcome), outcome.labels)
+    means = frame_of(levels, {column.name: column for column in outcome.shown(figures)})
+    chart = partial(interaction, means, len(levels), _axis_title(outcome), outcome.labels)
     caption = f"The adjusted figures, with {display.percent(options.confidence)} intervals."
-    if len(factorial.factors) > 1 and joined_factor(means, len(factorial.factors)) is not None:
+    caption += " They are averaged over the other factors." * (len(levels) < len(outcome.result.factorial.factors))
+    if len(levels) > 1 and joined_factor(means, len(levels)) is not None:
         caption += " Lines that are not parallel suggest an interaction."
     yield Figure(chart, caption)
 
