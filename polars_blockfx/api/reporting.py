@@ -303,7 +303,9 @@ def _relative_effects(content: Content, outcome: Outcome, fit: Fit, simple: Sequ
 def _comparison(table: CellTable, options: Options, method: str) -> pl.DataFrame:
     """The paper's methods that apply, and the one that is reported."""
     compared = effects_of(Layout.of(table, options), comparing=True)
-    if method in compared["method"]:
+    if not table.spec.blocks and {"adj", "inter"} <= set(compared["method"]):  # They are then one method.
+        compared = compared.filter(pl.col("method") != "inter")
+    if method in {*compared["method"], *["inter"] * (not table.spec.blocks)}:
         return compared
     return pl.concat([compared, effects_of(Layout.of(table, replace(options, methods=[method])), comparing=True)])
 
@@ -360,11 +362,14 @@ def _subgroups(content: Content, source: Readings) -> Subgroups:
     share_units = any(warning.code is Code.DEPENDENT_GROUPS for warning in warned)
     independent = not share_units and _share_no_cluster(content, effects, complete)
     with content.optional("test of heterogeneity"), collecting() as of_tests:
-        tests = heterogeneity(effects)
+        compared = heterogeneity(effects)
+        tests = compared if compared.height else None
         # Where the tests are in the summary, so is what qualifies them.
         cautions = [warning for warning in of_tests if warning.code is not Code.DEPENDENT_GROUPS]
         if independent:
             content.add_warnings(cautions, "Subgroups")
+        elif tests is None:
+            warned += cautions
         else:
             shared = (
                 f"A {'cluster' if content.spec.clusters else 'plot'} may have rows in several groups. The tests of "

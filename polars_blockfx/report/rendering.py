@@ -30,11 +30,16 @@ NARROWEST_LABEL = 12
 DISPENSABLE = "std. err."
 
 
-def html_table(sheet: Sheet) -> str:
+def html_table(sheet: Sheet, wrap_intervals: bool = False) -> str:
+    """With `wrap_intervals`, an interval that follows its estimate in one cell goes below it where room is short."""
+
+    def text(cell: str) -> str:
+        return escape(cell).replace(" [", " <wbr>[") if wrap_intervals else escape(cell)
+
     def row(tag: str, cells: Sequence[str]) -> str:
         sides = ("left" if index < sheet.labels else "right; white-space: nowrap" for index in range(len(cells)))
         return "".join(
-            f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>' for side, cell in zip(sides, cells, strict=True)
+            f'<{tag} style="text-align: {side}">{text(cell)}</{tag}>' for side, cell in zip(sides, cells, strict=True)
         )
 
     body = "\n".join(f"<tr>{row('td', cells)}</tr>" for cells in sheet.rows)

@@ -220,3 +220,26 @@ def test_the_page_does_not_refer_to_simple_effects_that_it_lacks(undrawn, shape,
     page = report(field_trial(shape, interaction), "y", **FIELD, confidence=0.999)
     assert "There is no table of simple effects" in page.text and "look also" not in page.text
     assert ("these averages may hide a difference" in page.text) == bool(interaction)
+
+
+def test_many_interactions_have_a_table_of_their_own(undrawn):
+    rows = field_trial((5, 3, 3), 2)
+    page, effects = report(rows, "y", **FIELD), bfx.effects(rows, "y", **FIELD)
+    mains, interactions = page.table("Effects"), page.table("Interactions")
+    assert len(mains) == 8 and "relative effect" in mains["care: 1 vs 0"]
+    for row, estimate in zip([*mains.values(), *interactions.values()], effects["estimate"], strict=True):
+        assert_shows(row["estimate"], estimate)
+
+
+def test_subgroups_that_all_fail_leave_their_reasons_and_no_empty_test(undrawn):
+    page = report(ROWS.with_columns(group="a"), "visits", factors="a", clusters="ward", by="group")
+    assert page.sections["Subgroups by group"].count("could not be analysed") == 2
+    assert "Welch" not in page.text and "rough guide" not in page.text
+
+
+def test_without_blocks_a_slope_for_each_arm_is_listed_once(undrawn):
+    given = {"factors": "a", "covariates": "w"}
+    both = bfx.compare(ROWS, "visits", **given, methods=["adj", "inter"]).filter(pl.col("method") != "unadj")
+    assert np.allclose(*both["estimate", "std_error"].to_numpy(), rtol=1e-9)
+    page = report(ROWS, "visits", **given)
+    assert "block and arm" not in page.text and 'here the same as "adj"' in page.sections["Methods"]

@@ -61,7 +61,12 @@ def missing_test(outcome: Outcome) -> tuple[str, float] | None:
     """The test that the arms lack the outcome equally often: in words, and its p-value."""
     if outcome.missing is None or (joint := outcome.missing.row(-1, named=True))["p_value"] is None:
         return None
-    return f"chi-squared = {joint['statistic']:.2f} on {joint['df']} df, {p_is(joint['p_value'])}", joint["p_value"]
+    return chi_squared(joint), joint["p_value"]
+
+
+def chi_squared(joint: Mapping[str, Any]) -> str:
+    """The last row of a table of balance, in words."""
+    return f"chi-squared = {display.number(joint['statistic'], 2)} on {joint['df']} df, {p_is(joint['p_value'])}"
 
 
 def _basis(content: Content, outcome: Outcome) -> str:
@@ -116,7 +121,7 @@ def _effects(content: Content, outcome: Outcome) -> Iterator[tuple[str, str]]:
         )
         text, significant = f"{'; '.join(results)}.", tests.filter(pl.col("p_value") < 1 - options.confidence)["term"]
         if interactions := [names.whole_term(term) for term in significant if term not in factorial.factors]:
-            text += f" Given {in_words(interactions)}, an average over the other factors may hide a difference."
+            text += f" The test of {in_words(interactions)} is significant, so a main effect may hide a difference."
         yield "F tests of whole terms:" if several else "F test of all the arms:", text
         return
     if (others := table.filter(~pl.col("main"))).height:
@@ -193,9 +198,7 @@ def _effect(outcome: Outcome, row: Mapping[str, Any], options: Options, null: fl
         text, name = f"an estimated {size} percentage points {way}", "the risk difference"
     else:
         what = outcome.words.quantity
-        if outcome.survival is not None and (unit := outcome.survival._unit(outcome.labels)):
-            size += f" {unit}s"
-        text, name = f"the {what} is an estimated {size} {way}", "the difference"
+        text, name = f"the {what} is an estimated {size}{outcome.unit} {way}", "the difference"
     if row["std_error"] == 0:
         return f"{text}. The outcome does not vary enough to give an interval."
     if row["conf_low"] is None:
@@ -216,7 +219,7 @@ def _against_reference(outcome: Outcome, term: str, with_mean: bool) -> str:
     """A sentence with the relative effect, where that means something, and the reference level's mean if wanted."""
     if (relative := outcome.relative.get(term)) is None:
         return ""
-    mean = outcome.mean_text(relative.reference)
+    mean = outcome.mean_text(relative.reference) + outcome.unit
     text = (
         f" The reference level has {mean}%"
         if outcome.in_percent

@@ -11,7 +11,7 @@ from polars_blockfx.report import display
 from polars_blockfx.report.charts.design import plot_balance
 from polars_blockfx.report.charts.effects import ellipses, plot_effects
 from polars_blockfx.report.display import METHOD_NAMES, Sheet
-from polars_blockfx.report.page.answer import intervals
+from polars_blockfx.report.page.answer import chi_squared, intervals
 from polars_blockfx.report.page.content import Content, Outcome
 from polars_blockfx.report.page.document import Block, Figure, Heading, Text
 from polars_blockfx.report.page.names import Names
@@ -69,7 +69,8 @@ def _balance(outcome: Outcome, which: str) -> Iterator[Block]:
         table = outcome.names.table(outcome.balance).with_columns(pl.col("covariate").replace(names))
         sheet = display.balance_sheet(table)
         yield Heading("Covariate balance", 3)
-        yield Text(f"Joint test of balance among the units analysed{which}: {sheet.facts[0][1]}.")
+        test = chi_squared(outcome.balance.row(-1, named=True))
+        yield Text(f"Joint test of balance among the units analysed{which}: {test}.")
         if outcome.balance["standardized"].count():
             caption = "Each factor's apparent effect on each covariate, which randomization leaves to chance."
             yield Figure(partial(plot_balance, table), caption)

@@ -179,6 +179,12 @@ class Outcome:
         return "%" if self.in_percent else self.words.measure
 
     @property
+    def unit(self) -> str:
+        """What follows a mean time in a sentence, such as " days", if its unit is known."""
+        unit = "" if self.survival is None or self.in_percent else self.survival._unit(self.labels)
+        return f" {unit}s" if unit else ""
+
+    @property
     def in_percent(self) -> bool:
         return self.words.is_chance or (self.raw is not None and self.raw.yes_no)
 

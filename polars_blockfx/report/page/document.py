@@ -64,7 +64,7 @@ def as_page(title: str, blocks: Iterable[Block]) -> str:
     from markupsafe import Markup
 
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["table"] = lambda sheet: Markup(html_table(sheet))
+    environment.filters["table"] = lambda sheet: Markup(html_table(sheet, wrap_intervals=True))
     environment.filters["svg"] = lambda draw: Markup(_svg(draw))
     environment.filters["kind"] = lambda block: type(block).__name__
     template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8"))

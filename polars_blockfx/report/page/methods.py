@@ -46,6 +46,8 @@ def section(content: Content) -> Iterator[Block]:
     about: dict[str, list[str]] = defaultdict(list)
     for outcome in content.outcomes:
         elsewhere = (*CAUTIONS, *(OF_THE_MODEL if isinstance(outcome.result, ModelResult) else ()))
+        if not outcome.layout.table.spec.covariates:  # There was nothing to choose.
+            elsewhere += (Code.METHOD_CHOICE,)
         for note in outcome.layout.log.diagnostics(0):
             if note.code.severity == NOTE and note.code not in elsewhere:
                 about[str(note)].append(outcome.title)
@@ -76,7 +78,8 @@ def _estimator(content: Content, outcome: Outcome) -> Iterator[str]:
     parts = [how, *([f"within blocks defined by {names.columns(spec.blocks)}"] if spec.blocks else [])]
     parts += [f"adjusting for {names.columns(covariates)}"] if covariates else []
     yield f"were estimated {', '.join(parts)}."
-    yield f'The software calls this method "{result.method}".'
+    same = f', which is here the same as "{name}"' * (name != result.method)
+    yield f'The software calls this method "{result.method}"{same}.'
     if isinstance(result, Result):
         beyond = {
             "factors of more than two levels": max(result.factorial.shape) > 2,

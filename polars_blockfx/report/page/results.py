@@ -18,7 +18,7 @@ from polars_blockfx.report.charts.curves import kaplan_meier, median_sheet
 from polars_blockfx.report.charts.effects import half_normal, plot_effects
 from polars_blockfx.report.classical import classical_sheets
 from polars_blockfx.report.display import ARM_COLUMNS, NOTHING, Sheet
-from polars_blockfx.report.page.answer import intervals, of_hazards, p_is
+from polars_blockfx.report.page.answer import MOST_STATED, intervals, of_hazards, p_is
 from polars_blockfx.report.page.content import Content, Outcome, Relative
 from polars_blockfx.report.page.document import Block, Figure, Heading, Text
 from polars_blockfx.report.page.participants import BY_LEVEL, means_and_deviations
@@ -26,6 +26,7 @@ from polars_blockfx.report.summary import adjusted_for
 
 MOST_PLOTTED = 64
 EVENTS = "events / n"
+INTERACTION = "A two-factor interaction is half the difference in differences."
 # A half-normal plot needs enough terms to show a line of noise; fewer will do where there is little else to judge by.
 ENOUGH_TERMS, FEWEST_TERMS = 15, 7
 
@@ -152,13 +153,20 @@ def _effects(content: Content, outcome: Outcome) -> Iterator[Block]:
     notes = []
     if len(factorial.factors) > 1:
         notes.append("A main effect is averaged over the levels of the other factors.")
-        notes += ["A two-factor interaction is half the difference in differences."] * (options.max_order != 1)
+        notes += [INTERACTION] * (options.max_order != 1)
     if any(relative.ratio for relative in outcome.relative.values()):
         notes.append("The relative effect is the ratio to the reference, less 1, with its interval.")
         if not outcome.in_percent and outcome.survival is None:
             notes.append("It has a meaning only if zero means none of the outcome.")
     sheet = effect_sheet(outcome, outcome.effects, options, "Effects", notes)
-    yield with_reference(sheet, outcome, list(map(outcome.relative.get, outcome.effects["term"])))
+    whole = with_reference(sheet, outcome, list(map(outcome.relative.get, outcome.effects["term"])))
+    mains = sum(factorial.shape) - len(factorial.shape)
+    if len(sheet.rows) - mains <= MOST_STATED:
+        yield whole
+    else:  # Interactions have long names, and no use for the columns of references.
+        yield replace(whole, rows=whole.rows[:mains], notes=[note for note in sheet.notes if note != INTERACTION])
+        title = "Interactions" + sheet.title.removeprefix("Effects")
+        yield replace(sheet, title=title, rows=sheet.rows[mains:], notes=[INTERACTION])
     if outcome.joint is not None:
         row = outcome.joint.row(0, named=True)
         test = f"chi-squared = {row['statistic']:.2f} on {row['df_num']}"
