@@ -11,8 +11,8 @@ from polars_blockfx.estimation.methods import IN_PAPER, fit_batch
 from polars_blockfx.inference.contrasts import effect_margins, over_arms, term_levels
 from polars_blockfx.inference.intervals import combine
 
-# The rules' constants were chosen on the seeds 0 to 419 and 1000 to 1299, so those are not reported.
-SEEDS = range(2000, 2300)
+# The rules' constants were chosen on the seeds 0 to 1299 and 2000 to 2299, so those are not reported.
+SEEDS = range(3000, 3300)
 DRAWS = 400
 # A case whose coverage looks low is drawn again, afresh, so that the worst figures are not just the unluckiest.
 RECHECK_BELOW, RECHECK_DRAWS = 0.94, 4000
@@ -33,9 +33,8 @@ def warns_of_coverage(cells, fit) -> np.ndarray:
     means = fit.means
     constant, all_constant = means.without_variation()
     arms = means.few_residual_df | means.thin | fit.extrapolates | (constant & ~means.has_score_intervals[:, None])
-    if cells.sizes is not None:
-        arms |= cells.sizes.dominated[fit.members]
-    return arms.any(axis=1) | means.heavy_tailed | all_constant
+    unseen = False if cells.sizes is None else cells.sizes.largest_unseen[fit.members]
+    return arms.any(axis=1) | means.slopes_on_extremes | unseen | all_constant
 
 
 def behaviour(population: Case, methods, draws: int, seed: int) -> dict[str, Behaviour]:

@@ -200,7 +200,7 @@ def case(seed: int) -> Case:
     if missing and 0 < (absent := random.rand(rows) < missing).sum() < rows:
         x = np.vstack([np.where(absent, x[0, ~absent].mean(), x[0]), x[1:], absent])
     gaps = f"; {missing:.0%} of one missing" * bool(missing)
-    model = f"{'curved ' * curved}slopes {differ}, {effect} effect"
+    model = f"{'curved ' * curved}slopes {differ}, {effect} {'other ' * (differ == 'by arm' and effect == 'no')}effect"
     return Case(f"{outcome} outcome; {design.description}; covariates {', '.join(kinds)}{gaps}; {model}", design, x, y)
 
 

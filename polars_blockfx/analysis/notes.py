@@ -50,6 +50,10 @@ SCORE_INTERVALS = (
     "Where a side of a comparison has few events, or few units without one, the interval is a score interval (Wilson's "
     "and Newcombe's). It is not symmetric, and the statistic and p-value are those that agree with it."
 )
+EXTREME_VALUES = (
+    "A handful of extreme values make most of the outcome's variation, so check that they are right. Intervals allow "
+    "for them, with fewer degrees of freedom."
+)
 SKEWED_INTERVALS = (
     "Where the outcome's long tail makes an estimate skewed, its interval reaches further on that side, and the "
     "statistic and p-value are those that agree with it."
@@ -309,12 +313,17 @@ def _note_coverage(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, fit: Met
             "or use " + option("method", "cond") + "."
         )
         log.record(analyses[member], Code.EXTRAPOLATION, text, method)
-    for member in np.flatnonzero(means.heavy_tailed):
+    for analysis in analyses[means.heavy_tailed & ~means.slopes_on_extremes]:
+        log.record(analysis, Code.LONG_TAIL, EXTREME_VALUES, "extreme values")
+    for analysis in analyses[means.slopes_on_extremes]:
         text = (
-            "A handful of extreme values make most of the outcome's variation. Intervals allow for that, but may be "
-            "too short if treatment multiplies such values."
+            "A handful of extreme values make most of the outcome's variation, and the slopes of "
+            + as_method(method)
+            + " rest on them, so intervals may be too short. Check those values, or use "
+            + option("method", "unadj")
+            + "."
         )
-        log.record(analyses[member], Code.HEAVY_TAIL, text + _offer_of_test(log, analyses[member]))
+        log.record(analysis, Code.HEAVY_TAIL, text + _offer_of_test(log, analysis), method)
     for member in np.flatnonzero(means.thin.any(axis=1)):
         text = (
             "The arm with "
@@ -346,7 +355,6 @@ def _ratio_form(spec: Spec, in_each_cell: bool) -> str:
 def note_sizes(log: AnalysisLog, batch: Batch, sizes: Sizes) -> None:
     """For clusters, weights and ratios: which form of the ratio was used, and whether there are units enough."""
     spec, arms, units = log.spec, batch.design.factorial.as_arm, batch.cells.count.sum(axis=2)
-    noun = "clusters" if spec.clusters else "units"
     text: Text
     for member, analysis in enumerate(batch.analyses.tolist()):
         if sizes.empty[member].any():
@@ -395,17 +403,31 @@ def note_sizes(log: AnalysisLog, batch: Batch, sizes: Sizes) -> None:
             )
             log.record(analysis, Code.RATIO_FORM, text)
         if sizes.dominated[member].any():
-            arm = int(sizes.dominated[member].argmax())
-            text = (
-                f"A few large {noun} dominate the arm with "
-                + arms(arm)
-                + f": its {int(units[member, arm]):,} count as about "
-                f"{sizes.effective[member, arm]:.1f} of equal size, so intervals may be too short. Use a randomization "
-                "test"
-                + (", or " + option("average", "clusters") if spec.clusters and not sizes.is_ratio[member] else "")
-                + "."
-            )
-            log.record(analysis, Code.DOMINANT_UNITS, text)
+            _note_dominant_units(log, batch, sizes, member)
+
+
+def _note_dominant_units(log: AnalysisLog, batch: Batch, sizes: Sizes, member: int) -> None:
+    """A note where every arm has some of the largest units, and a warning where one lacks them."""
+    spec, arms, analysis = log.spec, batch.design.factorial.as_arm, batch.analyses[member]
+    arm = int(sizes.dominated[member].argmax())
+    opening = (
+        f"A few large {'clusters' if spec.clusters else 'units'} dominate the arm with "
+        + arms(arm)
+        + f": its {int(batch.cells.count[member, arm].sum()):,} count as about {sizes.effective[member, arm]:.1f} of "
+        "equal size"
+    )
+    if not sizes.largest_unseen[member]:
+        log.record(analysis, Code.RATIO_FORM, opening + ", and the degrees of freedom allow for that.", "dominant")
+        return
+    text = (
+        opening
+        + ". The arm with "
+        + arms(int(sizes.lacks_largest[member].argmax()))
+        + " lacks the largest, so intervals may be too short if effects depend on size. Use a randomization test"
+        + (", or " + option("average", "clusters") if spec.clusters and not sizes.is_ratio[member] else "")
+        + "."
+    )
+    log.record(analysis, Code.DOMINANT_UNITS, text)
 
 
 def note_clusters_of_one(log: AnalysisLog, analyses: IntArray, rows: IntArray, clusters: IntArray) -> None:

@@ -34,7 +34,8 @@ class ArmMeans:
     flat: IntArray  # (B,), as in `Adjustment`
     borrowed: BoolArray  # (B, Q), the arms that took the larger of their own and the pooled variance
     few_residual_df: BoolArray  # (B, Q), the arms that have too little left to estimate a variance from
-    heavy_tailed: BoolArray  # (B,), whether a handful of values make most of the variance, and no arm could borrow
+    heavy_tailed: BoolArray  # (B,), whether a handful of values make most of the variance
+    slopes_on_extremes: BoolArray  # (B,), and whether the slopes rest on them
     thin: BoolArray  # (B, Q), the arms within clusters that have few rows for so skewed an outcome
     shape: Shape | None  # only with the small-sample correction
     small_sample: bool
@@ -160,7 +161,8 @@ def arm_means(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment, setting
         flat=np.broadcast_to(adjustment.flat, cells.size.shape),
         borrowed=borrowed,
         few_residual_df=_few_residual_df(cells, blocks, adjustment) & uses_t[:, None],
-        heavy_tailed=tails.heavy_tailed(cells, blocks) & ~borrowed.any(axis=1) & uses_t,
+        heavy_tailed=tails.heavy_tailed(cells, blocks) & uses_t,
+        slopes_on_extremes=tails.slopes_on_extremes(cells, adjustment) & uses_t,
         thin=tails.thin_sub_plots(cells) & small_sample,
         small_sample=small_sample,
         shape=shape,

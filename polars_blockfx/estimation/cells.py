@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio, take_members, trace_weights, unpack
 
@@ -17,6 +19,7 @@ class Sizes:
     dof_share: FloatArray  # (B, 1, M), and on its degrees of freedom
     effective: FloatArray  # (B, Q), about how many of the arm's units carry its variance
     dominated: BoolArray  # (B, Q), whether that is too few, and for their being unequal
+    lacks_largest: BoolArray  # (B, Q), whether the arm's largest units are much smaller than another arm's
     concentration: FloatArray  # (B, Q, 1), how many times more of the variance a slope absorbs than with equal units
     empty: BoolArray  # (B, Q), the arms whose denominator is not positive
     within: BoolArray  # (B,), whether each cell has a ratio of its own, and not each arm
@@ -24,6 +27,11 @@ class Sizes:
     is_ratio: BoolArray  # (B,)
     weight_factors: FloatArray  # (B, Q, M), by which weights that depend on the arm were freed from it
     dependence: IntArray  # (B,), a `totals.Dependence`
+
+    @property
+    def largest_unseen(self) -> BoolArray:
+        """Whether a few units dominate, and some arm cannot show what it would do to their like; shape (B,)."""
+        return np.asarray(self.dominated.any(axis=1) & self.lacks_largest.any(axis=1))
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,10 @@ class SubPlots:
     scale: FloatArray
     arms: tuple[tuple[int, ...], ...]  # (H, S), positions among all the arms
     rows: FloatArray | None = None  # (B, H, S), each arm's, where they are known to differ
+
+    def by_arm(self, values: NDArray[Any]) -> NDArray[Any]:
+        """From (B, H, S) to (B, Q)."""
+        return values.reshape(len(values), -1)[:, np.argsort(np.ravel(self.arms))]
 
 
 @dataclass(frozen=True)

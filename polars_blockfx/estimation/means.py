@@ -70,6 +70,7 @@ class Tails:
     skewness: FloatArray  # 0 where it is too slight to matter
     std_error: FloatArray  # the one for the limit on the long side
     df: FloatArray  # the most degrees of freedom that the variance has
+    df_cost: FloatArray  # what the tail adds to their reciprocal
     proportions: Proportions | None = None
 
     @property

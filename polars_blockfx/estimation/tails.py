@@ -6,7 +6,7 @@ All of it is part of the small-sample correction, and goes beyond the paper. The
    That protects everything that uses the covariance, but not where treatment scales the tail.
 2. `Shape` gives each combination's skewness, from the arms' own spreads and one pooled shape, and for a yes/no outcome
    its two proportions. `inference.intervals` turns those into limits.
-3. `heavy_tailed` and `thin_sub_plots` say where that may not be enough.
+3. `slopes_on_extremes` and `thin_sub_plots` say where that may not be enough.
 """
 
 from dataclasses import dataclass
@@ -30,17 +30,21 @@ LONG_TAIL = 10
 FEW_EVENTS = 10
 # A design effect that rests on k events is shrunk towards 1 as if by this many more.
 PRIOR_EVENTS = 4
-# Kurtosis lowers the degrees of freedom only where it alone would leave fewer than the first, and not below the second.
-HEAVY_TAIL_DF = 20, 3
+# A tail costs no degrees of freedom while it alone would leave more than this many.
+AMPLE_DF = 50
 # An arm's variance is too uncertain to set its own degrees of freedom if it has under 6, and another arm 3 times more.
 FEW_ARM_DF, OUTWEIGHED = 6, 3
 # Within clusters, an arm is thin if another has more than this many times its rows.
 THIN = 2
 # It is warned of if its mean may be this skewed. With fewer clusters, t is wide enough to make up for that.
 THIN_SKEWNESS, THIN_CLUSTERS = 0.3, 15
+# It has plainly caught the tail if its rows are this many times as variable as the fullest arm's could be.
+CAUGHT = 2
 # For a rare event, the squared skewness and the kurtosis are both about one over its chance.
 HEAVY_TAIL_SHAPE = 5
 FEW_VALUES, FEW_BLOCKS = 4, 6
+# Slopes rest on those few values if they leave less than this share of the variance.
+LEFT_BY_SLOPES = 0.7
 
 
 def exposed(cells: Cells) -> BoolArray:
@@ -112,7 +116,7 @@ def borrow_within_clusters(cells: Cells, within: Linked, shape: "Shape") -> Floa
     skewed = np.abs(ratio(shape.third, shape.second**1.5))[:, arms] > MAX_SKEWNESS
     known = ~np.isnan(cells.cubes).any(axis=(1, 2), keepdims=True)
     lacking = np.maximum(expected - variance, 0) * (known & (times > THIN) & (skewed | (variance < of_fullest)))
-    return np.asarray(lacking.reshape(len(rows), -1)[:, np.argsort(arms.ravel())])
+    return cells.sub_plots.by_arm(lacking)
 
 
 @dataclass(frozen=True)
@@ -121,7 +125,7 @@ class Shape:
 
     second: FloatArray  # each mean's variance from within cells
     third: FloatArray  # and its third cumulant
-    fourth: FloatArray  # and about the least that its fourth can be
+    worst_skewness: FloatArray  # its skewness, were every arm's outcome as skewed as the most skewed
     block_errors: FloatArray  # (B, Q, M or 0), what each of the small blocks that are compared adds to a mean's error
     borrowed: FloatArray  # the part of its variance that came from other arms
     working: FloatArray  # `second`, but for an arm with few degrees of freedom at least the pooled variance
@@ -136,7 +140,9 @@ class Shape:
         # Arms that share clusters are correlated, and their cross moments are not kept. Taking them as independent in
         # every moment keeps the ratios of those in range.
         scale = np.maximum(variance, self.second @ squares.T)
-        third, fourth = self.third @ (squares * weights).T, self.fourth @ (squares**2).T
+        third, fourth = self.third @ (squares * weights).T, np.zeros_like(scale)
+        in_arms = ratio((self.worst_skewness**2 * self.second) @ squares.T, scale)
+        cancelled = in_arms - ratio(third**2, scale**3)
         if self.block_errors.size:
             errors = weights @ self.block_errors
             error_squares, blocks = errors**2, self.block_errors.any(axis=1).sum(axis=1, keepdims=True)
@@ -144,21 +150,18 @@ class Shape:
             skewness = ratio(np.vecdot(error_squares, errors), blocks * spread**1.5)
             excess = np.maximum(ratio(np.vecdot(error_squares, error_squares), blocks * spread**2) - 3, 0)
             third += beyond_chance(skewness, blocks) * blocks * spread**1.5
-            fourth += beyond_chance(excess, blocks / 4) * blocks * spread**2
+            fourth = beyond_chance(excess, blocks / 4) * blocks * spread**2
 
-        # Satterthwaite's degrees of freedom take the outcome to be normal. Its kurtosis adds to a variance's variance.
-        kurtosis = ratio(fourth, scale**2) * ~self.yes_no[:, None]
-        by_tail = ratio(1.0, np.maximum(kurtosis / 2 - 1 / HEAVY_TAIL_DF[0], 0), otherwise=np.inf)
-        # They are also too many just when a small arm's variance is low by chance, unlike Bell and McCaffrey's (2002).
-        by_design = ratio((self.working @ squares.T) ** 2, self.working_instability @ (squares**2).T, otherwise=np.inf)
-        df = np.fmin(np.maximum(by_tail, HEAVY_TAIL_DF[1]), by_design)
+        cost = df_cost(cancelled, ratio(fourth, scale**2)) * ~self.yes_no[:, None]
+        # Satterthwaite's are too many just when a small arm's variance is low by chance, unlike Bell and McCaffrey's.
+        df = ratio((self.working @ squares.T) ** 2, self.working_instability @ (squares**2).T, otherwise=np.inf)
 
         proportions = None
         if self.yes_no.any():
             sides = np.array([np.maximum(weights, 0), np.maximum(-weights, 0)]).mT
             sums = sides.sum(axis=1, keepdims=True), self.unadjusted @ sides, self.unit_variance @ sides**2
             proportions = two_proportions(*sums, variance, self.borrowed @ squares.T, self.yes_no[:, None])
-        return Tails(notable(ratio(third, scale**1.5 * (variance > 0))), np.sqrt(variance), df, proportions)
+        return Tails(notable(ratio(third, scale**1.5 * (variance > 0))), np.sqrt(variance), df, cost, proportions)
 
 
 def shape_of(
@@ -181,11 +184,11 @@ def shape_of(
     spread = spread * (spread > 1e-20 * spread.max(axis=1, keepdims=True))
     evidence = np.vecdot(cells.dof, 1 - 2 / cells.count) * (spread > 0)
     standardized = ratio(np.nan_to_num(cubes.sum(axis=2)), spread**1.5)
-    own_skewness = beyond_chance(ratio(standardized, evidence), cells.arm_dof)
+    measured = ratio(standardized, evidence)
     pooled_dof = cells.arm_dof.sum(axis=1)
+    worst = worst_skewness(measured, cells.arm_dof, cells.skewness)
     skewness = beyond_chance(ratio(standardized.sum(axis=1), evidence.sum(axis=1)), pooled_dof)[:, None]
     # A thin arm's totals are of fewer rows, and so more skewed than the others'. Few clusters seldom prove a skewness.
-    measured = ratio(standardized, evidence)
     skewness = np.where(_thin(cells) & (np.abs(measured) > np.abs(skewness)), measured, skewness)
 
     weight, block_errors = cells.variance_weight, np.zeros((*second.shape, 0))
@@ -203,8 +206,7 @@ def shape_of(
     return Shape(
         second=second,
         third=skewness * of_mean * second**1.5,
-        # The kurtosis is at least the squared skewness less 2 (Pearson, 1916), and near it where few values stand out.
-        fourth=(own_skewness * of_mean * second) ** 2,
+        worst_skewness=worst[:, None] * of_mean,
         block_errors=block_errors,
         borrowed=borrowed,
         working=working,
@@ -215,12 +217,31 @@ def shape_of(
     )
 
 
-def beyond_chance(skewness: FloatArray, units: FloatArray) -> FloatArray:
-    """A sample's skewness: none within two standard errors of a normal sample's, and all of it from three.
+def beyond_chance(skewness: FloatArray, units: FloatArray, errors: float = 2) -> FloatArray:
+    """A sample's skewness: none within so many standard `errors` of a normal sample's, and all of it from one more.
 
     So normal data nearly always gets Student's interval. An excess kurtosis is as uncertain with four times the units.
     """
-    return np.asarray(skewness * np.clip(np.abs(skewness) * np.sqrt(units / 6) - 2, 0, 1))
+    return np.asarray(skewness * np.clip(np.abs(skewness) * np.sqrt(units / 6) - errors, 0, 1))
+
+
+def worst_skewness(of_arms: FloatArray, units: FloatArray, pooled: FloatArray) -> FloatArray:
+    """The largest size among the arms' own skewnesses, on the last axis, and the `pooled` one.
+
+    The largest of several is more often large by chance, so an arm's needs a standard error more.
+    """
+    in_an_arm = np.abs(beyond_chance(of_arms, units, errors=3)).max(axis=-1)
+    return np.asarray(np.maximum(in_an_arm, np.abs(beyond_chance(pooled, units.sum(axis=-1)))))
+
+
+def df_cost(cancelled: FloatArray, kurtosis: FloatArray | float = 0.0) -> FloatArray:
+    """What a long tail adds to the reciprocal of Satterthwaite's degrees of freedom, which take the outcome as normal.
+
+    The arms' tails offset each other in an estimate's skewness only if their spreads are right, and a tail makes those
+    uncertain: its extreme values may have fallen in the arm where they are least. So the squared skewness that has
+    `cancelled` counts like an excess `kurtosis` of the estimate, of which it is about the least (Pearson, 1916).
+    """
+    return np.maximum(np.nan_to_num(cancelled / 3 + kurtosis / 2) - 1 / AMPLE_DF, 0)
 
 
 def notable(skewness: FloatArray) -> FloatArray:
@@ -279,20 +300,33 @@ def two_proportions(
     return Proportions(np.broadcast_to(weight, share.shape), share, units / design_effect, extra, few)
 
 
-def heavy_tailed(cells: Cells, blocks: SmallBlocks) -> BoolArray:
-    """Whether a handful of values make most of the variance, shape (B,)."""
+def rests_on_few(cells: Cells, values: float = FEW_VALUES) -> BoolArray:
+    """Whether about so many `values`, or fewer, make most of the variance within cells; shape (B,)."""
     square = cells.skewness**2
-    heavy = (square > HEAVY_TAIL_SHAPE) & (cells.size < FEW_VALUES * square)
+    return np.asarray((square > HEAVY_TAIL_SHAPE) & (cells.size < values * square))
+
+
+def heavy_tailed(cells: Cells, blocks: SmallBlocks) -> BoolArray:
+    """Whether a handful of values make most of the variance, within cells or among small blocks; shape (B,)."""
+    heavy = rests_on_few(cells)
     if blocks.pooled.any():
         squares = (block_by_arm_residuals(cells, blocks, slice(1))[:, :, 0] ** 2).sum(axis=1)
         carrying = ratio(squares.sum(axis=1) ** 2, np.vecdot(squares, squares), otherwise=np.inf)
         mostly_small = 2 * (cells.share * blocks.compared).sum(axis=(1, 2)) > 1
         heavy |= mostly_small & (carrying < FEW_BLOCKS) & (blocks.count > HEAVY_TAIL_SHAPE * carrying)
-    return np.asarray(heavy)
+    return heavy
+
+
+def slopes_on_extremes(cells: Cells, adjustment: Adjustment) -> BoolArray:
+    """Whether the slopes fit a handful of extreme values, which the residuals then no longer show; shape (B,)."""
+    if not (few := rests_on_few(cells)).any():
+        return few
+    left, whole = ((cells.slope_weight * sums).sum(axis=(1, 2)) for sums in (adjustment.rss, cells.products[:, :, 0]))
+    return np.asarray(few & (left < LEFT_BY_SLOPES * whole))
 
 
 def thin_sub_plots(cells: Cells) -> BoolArray:
-    """The thin arms within clusters whose mean may be very skewed, shape (B, Q).
+    """The thin arms within clusters whose mean may be very skewed, and that may have missed the tail; shape (B, Q).
 
     Totals by cluster hide much of the rows' tail, so their skewness is raised by its standard error.
     """
@@ -301,12 +335,16 @@ def thin_sub_plots(cells: Cells) -> BoolArray:
     clusters = cells.count.sum(axis=2)
     spread = ratio(cells.products[:, :, 0].sum(axis=2), cells.arm_dof)
     skewness = np.abs(ratio(cells.cubes.sum(axis=2), cells.arm_dof * spread**1.5)) + np.sqrt(6 / clusters)
-    return np.asarray(thin & (clusters >= THIN_CLUSTERS) & (skewness > THIN_SKEWNESS * np.sqrt(clusters)))
+    assert cells.sub_plots is not None and cells.sub_plots.rows is not None
+    rows = cells.sub_plots.rows
+    by_row = spread[:, np.array(cells.sub_plots.arms)] * rows
+    of_fullest = np.take_along_axis(by_row, rows.argmax(axis=2)[..., None], axis=2)
+    missed = cells.sub_plots.by_arm(by_row <= CAUGHT * of_fullest)
+    return np.asarray(thin & missed & (clusters >= THIN_CLUSTERS) & (skewness > THIN_SKEWNESS * np.sqrt(clusters)))
 
 
 def _thin(cells: Cells) -> BoolArray:
     """The arms that have few of their clusters' rows, shape (B, Q)."""
     if cells.sub_plots is None or (rows := cells.sub_plots.rows) is None:
         return np.zeros(cells.arm_dof.shape, dtype=bool)
-    thin = (THIN * rows < rows.max(axis=2, keepdims=True)).reshape(len(rows), -1)
-    return np.asarray(thin[:, np.argsort(np.ravel(cells.sub_plots.arms))])
+    return cells.sub_plots.by_arm(THIN * rows < rows.max(axis=2, keepdims=True))

@@ -17,6 +17,8 @@ from polars_blockfx.estimation.cells import MAX_INDEX, Cells, Sizes, SubPlots, b
 # An arm is dominated if under 10 units carry its variance, and they are under one in 6 of its units.
 # With only a few units in all, the degrees of freedom fall so far that intervals are conservative.
 FEW_UNITS, DOMINATED = 10, 6
+# An arm lacks the largest units if, in another, the average row's unit is this many times as large.
+LARGER = 1.5
 # Weights that were fixed before treatment pass either test about once in a thousand times, or less often.
 LIKELIHOOD_RATIO = 10.0
 STANDARD_ERRORS = 4.0
@@ -107,6 +109,7 @@ def linearise(totals: Totals) -> Cells:
     sizes = Sizes(
         mass,
         *unequal,
+        _lacks_largest(count, size, squares),
         np.minimum(concentration, most),
         empty=by_arm(overall)[:, :, 0, 0] <= 0,
         within=by_cell,
@@ -209,6 +212,13 @@ def _sizes(
     inflation = np.maximum(ratio(even_kept, kept * (kept > 1e-9)), 1)
     concentration = np.maximum(ratio(even_carrying, carrying), 1)[..., None]
     return (inflation, dof_share, np.minimum(units, carrying), dominated), concentration
+
+
+def _lacks_largest(count: FloatArray, mean: FloatArray, squares: FloatArray) -> BoolArray:
+    """`Sizes.lacks_largest`, from each cell's units and the mean and centred squares of their sizes."""
+    block = count.sum(axis=1, keepdims=True)
+    of_average_row = ratio(np.vecdot(block, squares / count + mean**2), np.abs(np.vecdot(block, mean)))
+    return np.asarray(LARGER * of_average_row < of_average_row.max(axis=1, keepdims=True))
 
 
 def arm_factors(

@@ -11,6 +11,8 @@ from polars_blockfx.estimation.means import Means, Proportions, SkewedMeans, Tai
 ALTERNATIVES = ("two-sided", "greater", "less")
 # Past this normal deviate, a tail of 1e-40, Student's quantile and tail come from their logarithms.
 FAR_TAIL = 13.3
+# A long tail takes the degrees of freedom no lower than this.
+FEWEST_FOR_TAIL = 3
 
 Link = Literal["identity", "log", "logit"]
 
@@ -161,7 +163,9 @@ def combine(means: Means, weights: FloatArray) -> Estimates:
         )
     tails = means.tails(weights, variance) if isinstance(means, SkewedMeans) else None
     if tails is not None:
-        df, tails = np.minimum(df, tails.df), tails if tails.asymmetric.any() else None
+        lowered = np.maximum(ratio(1.0, ratio(1.0, df) + tails.df_cost), FEWEST_FOR_TAIL)
+        df = np.minimum(df, np.fmin(np.where(tails.df_cost > 0, lowered, np.inf), tails.df))
+        tails = tails if tails.asymmetric.any() else None
     return Estimates(means.estimate(weights), np.sqrt(variance), df, tails)
 
 

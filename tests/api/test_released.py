@@ -159,6 +159,25 @@ CORRECTIONS = [
     ),
     Correction(
         after="0.2.0",
+        calls=[
+            "auto with weights",
+            "the paper's methods with weights, small_sample=True",
+            "clusters by group",
+            "format 2 compared",
+        ],
+        columns=[*INTERVAL, "p_adjusted"],
+        reason="These units' totals are skewed, which makes their variance less certain than a normal one's.",
+        changelog="`df` falls where the outcome is skewed",
+    ),
+    Correction(
+        after="0.2.0",
+        calls=["power of a small trial"],
+        columns=["power"],
+        reason="A few of its simulated trials look skewed.",
+        changelog="`df` falls where the outcome is skewed",
+    ),
+    Correction(
+        after="0.2.0",
         calls=["simulate clusters"],
         columns=["ci_length", "length_ratio"],
         reason="Some of its draws are skewed.",

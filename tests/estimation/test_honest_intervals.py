@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import polars_blockfx as bfx
-from benchmarks import skewed
+from benchmarks import drawn_cases, populations, skewed
 from tests.support import assert_same, experiment, real_data
 
 
@@ -86,15 +86,16 @@ def test_slopes_that_starve_an_arm_get_a_warning():
         bfx.effects(data.frame, **data.columns, method="adj")
 
 
-def test_rare_events_in_pairs_get_a_score_interval_and_a_few_large_values_a_warning():
+def test_rare_events_in_pairs_get_a_score_interval_and_a_few_large_values_a_note():
     pairs = pl.DataFrame(
         {"pair": np.arange(80) // 2, "a": np.arange(80) % 2, "y": np.isin(np.arange(80), [1, 3, 5, 7])}
     )
     fit = bfx.fit(pairs, "y", factors="a", blocks="pair")
-    assert "score_interval" in codes(fit) and "heavy_tail" not in codes(fit)
+    assert "score_interval" in codes(fit) and "long_tail" not in codes(fit)
     # McNemar's score test, where Student's gives 0.044 and the exact one 0.125.
     assert stats.chi2.sf(4, 1) < fit.effects()["p_value"][0] < 0.125
-    assert "heavy_tail" in codes(bfx.fit(pairs.with_columns(y=50 * pl.col("y")), "y", factors="a", blocks="pair"))
+    scaled = bfx.fit(pairs.with_columns(y=50 * pl.col("y")), "y", factors="a", blocks="pair")
+    assert any("handful of extreme values" in note for note in scaled.notes)
 
 
 def samples(count, size, blocks, whole_blocks=False):
@@ -256,3 +257,52 @@ def test_auto_gives_no_cell_slopes_of_its_own_that_would_extrapolate():
     assert (chosen.method, codes(chosen)) == ("adj", {"method_choice"})
     frame[201, "x"] = 0.0
     assert bfx.fit(frame, "y", **design).method == "cond"
+
+
+@pytest.mark.parametrize("method", ["unadj", "ols"])
+def test_tails_that_cancel_between_equal_arms_cost_degrees_of_freedom(method):
+    y = stats.lognorm.ppf((np.arange(60) + 0.5) / 60, 1.5)
+    frame = pl.DataFrame({"a": np.repeat([0, 1], 60), "y": np.r_[y, y + 1]})
+    (row,) = bfx.effects(frame, "y", factors="a", method=method).to_dicts()
+    # Welch's 118, and a third of the squared skewness of an arm's mean, less 1 / 50.
+    assert row["df"] == pytest.approx(1 / (1 / 118 + stats.skew(y) ** 2 / 60 / 3 - 1 / 50), rel=0.1)
+    assert row["df"] < 20
+    assert row["conf_high"] - 1 == pytest.approx(stats.t.ppf(0.975, row["df"]) * np.sqrt(y.var(ddof=1) / 30))
+
+
+@pytest.mark.parametrize(
+    ("seed", "method"),
+    [(589, "auto"), (1082, "auto"), (249, "shrink"), (334, "shrink")],
+    ids=["a tripled tail", "a tripled tail in a tenth", "slopes for an outlier's cell", "an outlier with leverage"],
+)
+def test_populations_whose_few_extreme_values_may_fall_in_any_arm_are_covered(seed, method):
+    assert drawn_cases.behaviour(populations.case(seed), [method], 800, seed)[method].coverage > 0.925
+
+
+def test_extreme_values_are_warned_of_only_where_the_slopes_rest_on_them():
+    x, noise = np.random.default_rng(0).standard_normal((2, 60))
+    outlier = np.arange(60) == 0
+    frame = pl.DataFrame({"a": np.arange(60) % 2, "x": x, "lever": x + 4 * outlier, "y": noise + 40 * outlier})
+    codes_with = {
+        name: codes(bfx.fit(frame, "y", factors="a", covariates=name, method="adj")) for name in ("x", "lever")
+    }
+    assert "heavy_tail" in codes_with["lever"]
+    assert "heavy_tail" not in codes_with["x"] and "long_tail" in codes_with["x"]
+
+
+@pytest.mark.parametrize(("giants", "warned"), [([0, 2], True), ([0, 1], False)], ids=["in one arm", "one in each"])
+def test_dominant_clusters_are_warned_of_only_where_an_arm_lacks_their_like(giants, warned):
+    cluster = np.arange(60)
+    frame = pl.DataFrame(
+        {"cluster": cluster, "a": cluster % 2, "y": np.sin(cluster), "rows": np.where(np.isin(cluster, giants), 400, 5)}
+    )
+    fit = bfx.fit(frame, "y", factors="a", clusters="cluster", frequency="rows")
+    (severity,) = fit.diagnostics.filter(pl.col("message").str.contains("dominate the arm"))["severity"]
+    assert (severity, "dominant_units" in codes(fit)) == ("warning" if warned else "note", warned)
+
+
+@pytest.mark.parametrize("seed", [755, 2046, 1178], ids=["rare, by size", "skewed, by size", "a thin arm"])
+def test_where_intervals_fall_short_the_warning_comes_on_the_draws_that_miss(seed):
+    found = drawn_cases.behaviour(populations.case(seed), ["auto"], 400, seed)["auto"]
+    assert found.coverage < 0.9 < 0.95 < found.covered_or_warned
+    assert found.warned < 0.9

@@ -9,7 +9,15 @@ import numpy as np
 from polars_blockfx.base.arrays import FloatArray, ratio, sums_by
 from polars_blockfx.estimation.means import Tails
 from polars_blockfx.estimation.regression.solution import Solution
-from polars_blockfx.estimation.tails import MAX_SKEWNESS, beyond_chance, is_yes_no, notable, two_proportions
+from polars_blockfx.estimation.tails import (
+    MAX_SKEWNESS,
+    beyond_chance,
+    df_cost,
+    is_yes_no,
+    notable,
+    two_proportions,
+    worst_skewness,
+)
 
 VALUES_AT_ONCE = 2**20
 
@@ -31,17 +39,17 @@ def tails_of(solution: Solution, weights: FloatArray, variance: FloatArray) -> T
             by_cluster.append(_side_sums(sums_by(runs.cluster, influence * runs.count), rounding, clusters))
 
     sums = np.concatenate(by_row, axis=2)
-    scale, skewness, lacking = _skewness(sums)
+    scale, skewness, cancelled, lacking = by_rows = _skewness(sums)
     if by_cluster:  # Whichever of rows and clusters would make more of the variance is taken to make all of it.
-        among = np.array(_skewness(np.concatenate(by_cluster, axis=2)))
-        scale, skewness, lacking = np.where(among[0] > scale, among, [scale, skewness, lacking])
+        among = _skewness(np.concatenate(by_cluster, axis=2))
+        _, skewness, cancelled, lacking = np.where(among[0] > scale, among, by_rows)
 
     proportions = None
     if is_yes_no(runs.count, runs.mean[0], runs.products[0], runs.cubes):
         weight, total, unit_variance = sums[1, :, None, :, 0], sums[1, :, None, :, 3], sums[2, :, None, :, 0]
         proportions = two_proportions(weight, total, unit_variance, variance, 0.0, True)
-    endless = np.full_like(variance, np.inf)
-    return Tails(notable(skewness * (variance > 0)), np.sqrt(variance + lacking), endless, proportions)
+    endless, cost = np.full_like(variance, np.inf), df_cost(cancelled) * (variance > 0) * (proportions is None)
+    return Tails(notable(skewness * (variance > 0)), np.sqrt(variance + lacking), endless, cost, proportions)
 
 
 def _row_moments(solution: Solution) -> FloatArray:
@@ -67,17 +75,22 @@ def _side_sums(influence: FloatArray, rounding: FloatArray, moments: FloatArray)
     return sums
 
 
-def _skewness(sums: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """From `_side_sums`: each estimate's variance and skewness, and what it borrows for the limit on the long side."""
+def _skewness(sums: FloatArray) -> FloatArray:
+    """From `_side_sums`, shape (4, K): each estimate's variance, its skewness, the squared skewness that has cancelled
+    in it, and what it borrows for the limit on the long side.
+    """
     (units, squares, cubes), second, third = np.moveaxis(sums[0, ..., :3], 2, 0), sums[2, ..., 0], sums[3, ..., 0]
     third = third * np.array([[1], [-1]])
     shape = ratio(ratio(cubes, ratio(squares, units) ** 1.5).sum(axis=0), (units * (squares > 0)).sum(axis=0))
     shape = beyond_chance(shape, units.sum(axis=0))
     spread, pooled = ratio(sums[2, ..., 1], second), ratio(squares.sum(axis=0), units.sum(axis=0))
 
-    pooled_shape = beyond_chance(ratio(ratio(cubes.sum(axis=0), units.sum(axis=0)), pooled**1.5), units.sum(axis=0))
+    of_all = ratio(ratio(cubes.sum(axis=0), units.sum(axis=0)), pooled**1.5)
+    pooled_shape = beyond_chance(of_all, units.sum(axis=0))
     exposed = np.abs(pooled_shape * ratio(third.sum(axis=0), second.sum(axis=0) ** 1.5)) > MAX_SKEWNESS
     lacking = np.maximum(pooled - spread, 0) * (exposed & (second == second.max(axis=0)))
     variance = ((spread + lacking) * second).sum(axis=0)
     skewness = shape * ratio(((spread + lacking) ** 1.5 * third).sum(axis=0), variance**1.5)
-    return variance, skewness, (lacking * second).sum(axis=0)
+    worst = worst_skewness(ratio(ratio(cubes, units), ratio(squares, units) ** 1.5).T, units.T, of_all)
+    in_sides = worst**2 * ratio(((spread + lacking) * ratio(third, second) ** 2).sum(axis=0), variance)
+    return np.array([variance, skewness, in_sides - skewness**2, (lacking * second).sum(axis=0)])
