@@ -307,7 +307,7 @@ def test_a_quantile_of_a_score_about_zero_has_no_relative_effect_and_its_columns
 
 def test_the_summary_counts_the_imputed_outcomes():
     summary = report(ROWS, bfx.Imputed("y", given="w"), factors="a").sections["Summary"]
-    assert f"The outcome of {ROWS['y'].null_count()} was imputed" in summary
+    assert f"The outcome was imputed for {ROWS['y'].null_count()} of them" in summary
 
 
 @pytest.mark.parametrize(("time", "unit"), [("os_months", " months"), ("holidays", "")])

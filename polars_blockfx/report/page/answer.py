@@ -84,7 +84,7 @@ def _basis(content: Content, outcome: Outcome) -> str:
     looks = "" if content.options.sequential is None else " Their intervals and p-values hold at every look."
     imputed = ""
     if outcome.imputed is not None and outcome.imputed[-1]:
-        imputed = f" The outcome of {outcome.imputed[-1]:,} was imputed, as missing at random."
+        imputed = f" The outcome was imputed for {outcome.imputed[-1]:,} of them, as missing at random."
     return f"{', '.join(parts)}.{imputed}{others}{looks}"
 
 
