@@ -32,9 +32,14 @@ def warns_of_coverage(cells, fit) -> np.ndarray:
     """Whether each draw gets any of the warnings that intervals may be too short."""
     means = fit.means
     constant, all_constant = means.without_variation()
-    arms = means.few_residual_df | means.thin | fit.extrapolates | (constant & ~means.has_score_intervals[:, None])
+    arms = (
+        means.doubts.few_residual_df
+        | means.doubts.thin
+        | fit.extrapolates
+        | (constant & ~means.has_score_intervals[:, None])
+    )
     unseen = False if cells.sizes is None else cells.sizes.largest_unseen[fit.members]
-    return arms.any(axis=1) | means.slopes_on_extremes | unseen | all_constant
+    return arms.any(axis=1) | means.doubts.slopes_on_extremes | unseen | all_constant
 
 
 def behaviour(population: Case, methods, draws: int, seed: int) -> dict[str, Behaviour]:

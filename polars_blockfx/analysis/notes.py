@@ -294,10 +294,10 @@ def _note_coverage(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, fit: Met
             "the larger of its own and that of all arms pooled."
         )
         log.record(analyses[member], Code.LONG_TAIL, text)
-    for member in np.flatnonzero(means.few_residual_df.any(axis=1)):
+    for member in np.flatnonzero(means.doubts.few_residual_df.any(axis=1)):
         text = (
             "The arm with "
-            + arms(int(means.few_residual_df[member].argmax()))
+            + arms(int(means.doubts.few_residual_df[member].argmax()))
             + " has few degrees of freedom left for its variance under "
             + as_method(method)
             + ", so intervals may be too short. Use fewer covariates, if any, or a randomization test."
@@ -313,9 +313,9 @@ def _note_coverage(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, fit: Met
             "or use " + option("method", "cond") + "."
         )
         log.record(analyses[member], Code.EXTRAPOLATION, text, method)
-    for analysis in analyses[means.heavy_tailed & ~means.slopes_on_extremes]:
+    for analysis in analyses[means.doubts.heavy_tailed & ~means.doubts.slopes_on_extremes]:
         log.record(analysis, Code.LONG_TAIL, EXTREME_VALUES, "extreme values")
-    for analysis in analyses[means.slopes_on_extremes]:
+    for analysis in analyses[means.doubts.slopes_on_extremes]:
         text = (
             "A handful of extreme values make most of the outcome's variation, and the slopes of "
             + as_method(method)
@@ -324,10 +324,10 @@ def _note_coverage(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, fit: Met
             + "."
         )
         log.record(analysis, Code.HEAVY_TAIL, text + _offer_of_test(log, analysis), method)
-    for member in np.flatnonzero(means.thin.any(axis=1)):
+    for member in np.flatnonzero(means.doubts.thin.any(axis=1)):
         text = (
             "The arm with "
-            + arms(int(means.thin[member].argmax()))
+            + arms(int(means.doubts.thin[member].argmax()))
             + " has few of the clusters' rows, and the outcome is "
             "skewed or rare. That arm may have missed its tail, so intervals may be too short. Also analyse the "
             "factors within clusters with the clusters as blocks, and report the wider interval."

@@ -115,7 +115,8 @@ class Experiment:
     ) -> None:
         spec, factorial = layout.table.spec, result.factorial
         self.name = layout.log.outcomes[int(result.analyses[member])]
-        self.method, self.settings, self.terms = result.method, layout.options.settings, factorial.terms(layout.options)
+        self.method, self.terms = result.method, factorial.terms(layout.options)
+        self.settings = replace(layout.options.settings, covariance_only=True)
         self.all_terms = factorial.terms(replace(layout.options, max_order=None))
         arms, outcome = nested_arms(factorial, layout.table.split), spec.outcomes.index(self.name)
         self.count = with_sub_plots(result.batch.cells.count[result.members][member][arms[:, 0]], arms.shape[1])

@@ -11,6 +11,9 @@ from polars_blockfx.estimation.covariates import Basis
 from polars_blockfx.estimation.linalg import apply, diagonal, inverse_root, outer
 from polars_blockfx.estimation.small_blocks import block_by_arm_products
 
+# Degrees of freedom below this are zero but for rounding.
+SPENT = 1e-6
+
 
 @dataclass(frozen=True)
 class Adjustment:
@@ -32,6 +35,11 @@ class Adjustment:
     across_loadings: FloatArray | None = None
     across_inflation: FloatArray | float = 1.0  # (B,), times their variance: its slope term, without loadings
     bias: FloatArray | float = 0.0  # (B,), a bound on the bias, in standard errors
+
+    @property
+    def spent(self) -> FloatArray | float:
+        """The degrees of freedom that each arm spends on slopes, shape (B, Q)."""
+        return self.leverage.sum(axis=2) if isinstance(self.leverage, np.ndarray) else 0.0
 
     def with_known_slopes(self) -> "Adjustment":
         """The same without the terms for error in the slopes, which fall faster than the rest as a trial grows."""

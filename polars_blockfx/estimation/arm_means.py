@@ -6,18 +6,13 @@ import numpy as np
 
 from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio, take_members
 from polars_blockfx.estimation import covariance, tails
-from polars_blockfx.estimation.adjustment import Adjustment
+from polars_blockfx.estimation.adjustment import SPENT, Adjustment
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.covariance import Independent, Linked, Loadings, linked
+from polars_blockfx.estimation.doubts import Doubts
 from polars_blockfx.estimation.means import Settings, Tails
 from polars_blockfx.estimation.small_blocks import SmallBlocks, between_loadings, lone_distances
 from polars_blockfx.estimation.tails import Shape
-
-# Degrees of freedom below this are zero but for rounding.
-SPENT = 1e-6
-FEW_DOF = 2
-# Shared slopes have their error estimated from all arms, which need this many degrees of freedom left between them.
-FEW_SHARED_DOF = 3
 
 
 @dataclass(frozen=True)
@@ -33,10 +28,7 @@ class ArmMeans:
     resolution: FloatArray  # (B,), a variance below this is rounding error
     flat: IntArray  # (B,), as in `Adjustment`
     borrowed: BoolArray  # (B, Q), the arms that took the larger of their own and the pooled variance
-    few_residual_df: BoolArray  # (B, Q), the arms that have too little left to estimate a variance from
-    heavy_tailed: BoolArray  # (B,), whether a handful of values make most of the variance
-    slopes_on_extremes: BoolArray  # (B,), and whether the slopes rest on them
-    thin: BoolArray  # (B, Q), the arms within clusters that have few rows for so skewed an outcome
+    doubts: Doubts
     shape: Shape | None  # only with the small-sample correction
     small_sample: bool
 
@@ -103,7 +95,8 @@ def arm_means(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment, setting
 
     if blocks.count.any() or settings.population or cells.sub_plots:
         means = adjustment.means + (cells.block_outcome - cells.block_outcome[..., :1])
-        lone, distances = (cells.count == 1) & ~blocks.compared, lone_distances(cells, means)
+        lone = (cells.count == 1) & ~blocks.compared
+        distances = lone_distances(cells, means) if lone.any() else np.zeros(lone.shape)
     if blocks.count.any():
         variances = np.where(lone, distances**2, variances * ~blocks.compared)
         between, between_dof = between_loadings(cells, blocks, means), blocks.dof
@@ -119,7 +112,8 @@ def arm_means(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment, setting
         if adjustment.loadings is None:  # Those of cond2 are this term already.
             known.append(covariance.through_slopes(cells, adjustment.slopes))
 
-    borrowed, added = tails.exposed(cells) & small_sample, np.zeros(cells.arm_dof.shape)
+    added, no_arm = np.zeros(cells.arm_dof.shape), np.zeros(cells.arm_dof.shape, dtype=bool)
+    borrowed = tails.exposed(cells) if small_sample and cells.cubes is not None else no_arm
     if small_sample:
         variances += adjustment.slope_variance * residual
         if adjustment.slope_loadings is not None:
@@ -134,11 +128,12 @@ def arm_means(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment, setting
         if (sizes := cells.sizes) is not None:
             variances, dof = variances * sizes.inflation, dof * sizes.dof_share
             # Slopes fit the largest units best, and theirs are the residuals that make most of the variance.
-            variances *= 1 + (sizes.concentration - 1) * (_spent(adjustment) / cells.count.sum(axis=2))[..., None]
+            variances *= 1 + (sizes.concentration - 1) * (adjustment.spent / cells.count.sum(axis=2))[..., None]
             between = between * np.sqrt(sizes.inflation[..., :1])
             between_dof = np.maximum(between_dof * sizes.dof_share.mean(axis=(1, 2)), np.minimum(between_dof, 1))
 
-    shape = tails.shape_of(cells, blocks, adjustment, variances, dof, added) if small_sample else None
+    has_shape = small_sample and (not settings.covariance_only or cells.sub_plots is not None)
+    shape = tails.shape_of(cells, blocks, adjustment, variances, dof, added) if has_shape else None
     # In place: with millions of cells, fresh memory costs more than the arithmetic.
     dof = np.maximum(dof, 1, out=residual)
     within: Independent | Linked
@@ -148,8 +143,6 @@ def arm_means(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment, setting
         within = linked(cells.sub_plots, adjustment.slopes, variances, dof, lone, distances)
         if shape is not None and (lacking := tails.borrow_within_clusters(cells, within, shape)).any():
             known.append(np.sqrt(lacking)[..., None] * np.eye(lacking.shape[1]))
-    # The warnings are about t intervals. A score interval needs no variance to be known well.
-    uses_t = np.zeros(len(borrowed), dtype=bool) if shape is None else ~shape.yes_no
     return ArmMeans(
         centre=np.vecdot(cells.share, cells.block_outcome)[:, 0],
         offsets=np.vecdot(cells.share, adjustment.means),
@@ -160,31 +153,10 @@ def arm_means(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment, setting
         resolution=(4 * np.finfo(np.float64).eps * cells.magnitude[:, 0]) ** 2 / cells.size,
         flat=np.broadcast_to(adjustment.flat, cells.size.shape),
         borrowed=borrowed,
-        few_residual_df=_few_residual_df(cells, blocks, adjustment) & uses_t[:, None],
-        heavy_tailed=tails.heavy_tailed(cells, blocks) & uses_t,
-        slopes_on_extremes=tails.slopes_on_extremes(cells, adjustment) & uses_t,
-        thin=tails.thin_sub_plots(cells) & small_sample,
+        doubts=Doubts.none(no_arm) if shape is None else Doubts.of(cells, blocks, adjustment, shape),
         small_sample=small_sample,
         shape=shape,
     )
-
-
-def _spent(adjustment: Adjustment) -> FloatArray | float:
-    """The degrees of freedom that each arm spends on slopes, shape (B, Q)."""
-    return adjustment.leverage.sum(axis=2) if isinstance(adjustment.leverage, np.ndarray) else 0.0
-
-
-def _few_residual_df(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment) -> BoolArray:
-    """The arms whose variance is too uncertain for any degrees of freedom to make up for it, shape (B, Q)."""
-    spent = _spent(adjustment)
-    left = cells.arm_dof - spent
-    outweighed = (left < FEW_DOF) & (left.max(axis=1, keepdims=True) > tails.OUTWEIGHED * FEW_DOF)
-    shared = adjustment.slopes.shape[1] == 1
-    exhausted = left.sum(axis=1, keepdims=True) < FEW_SHARED_DOF if shared else left < 1 + SPENT
-    few_residual_df = ((spent >= 0.5) & exhausted) | outweighed
-    if few_residual_df.any():  # Unless most of the variance comes from comparing small blocks.
-        few_residual_df &= (cells.share * blocks.compared).sum(axis=2) < 2 / 3
-    return np.asarray(few_residual_df)
 
 
 def _residual_variances(rss: FloatArray, dof: FloatArray) -> FloatArray:

@@ -14,6 +14,7 @@ class Settings:
 
     small_sample: bool = True
     population: bool = False
+    covariance_only: bool = False  # as for a statistic of each of many draws: no tails, and no doubts are looked for
 
 
 class Means(Protocol):

@@ -1,12 +1,13 @@
 """Long tails and rare events, which a small arm usually misses: then its mean and its variance are both too low.
 
-All of it is part of the small-sample correction, and goes beyond the paper. There are three steps:
+All of it is part of the small-sample correction, and goes beyond the paper. There are two steps:
 
 1. `borrow` and `borrow_within_clusters` raise such an arm's variance to what it would be if the arms were alike.
    That protects everything that uses the covariance, but not where treatment scales the tail.
 2. `Shape` gives each combination's skewness, from the arms' own spreads and one pooled shape, and for a yes/no outcome
    its two proportions. `inference.intervals` turns those into limits.
-3. `slopes_on_extremes` and `thin_sub_plots` say where that may not be enough.
+
+`doubts` says where that may not be enough.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.covariance import Linked
 from polars_blockfx.estimation.linalg import diagonal
 from polars_blockfx.estimation.means import Proportions, Tails
-from polars_blockfx.estimation.small_blocks import SmallBlocks, block_by_arm_residuals
+from polars_blockfx.estimation.small_blocks import SmallBlocks
 
 # These constants were chosen on other seeds of benchmarks/populations.py than those that the manual reports.
 # An estimate's skewness is ignored up to the first, counts in full from twice that, and past the second an arm borrows.
@@ -36,15 +37,8 @@ AMPLE_DF = 50
 FEW_ARM_DF, OUTWEIGHED = 6, 3
 # Within clusters, an arm is thin if another has more than this many times its rows.
 THIN = 2
-# It is warned of if its mean may be this skewed. With fewer clusters, t is wide enough to make up for that.
-THIN_SKEWNESS, THIN_CLUSTERS = 0.3, 15
-# It has plainly caught the tail if its rows are this many times as variable as the fullest arm's could be.
-CAUGHT = 2
 # For a rare event, the squared skewness and the kurtosis are both about one over its chance.
 HEAVY_TAIL_SHAPE = 5
-FEW_VALUES, FEW_BLOCKS = 4, 6
-# Slopes rest on those few values if they leave less than this share of the variance.
-LEFT_BY_SLOPES = 0.7
 
 
 def exposed(cells: Cells) -> BoolArray:
@@ -189,7 +183,7 @@ def shape_of(
     worst = worst_skewness(measured, cells.arm_dof, cells.skewness)
     skewness = beyond_chance(ratio(standardized.sum(axis=1), evidence.sum(axis=1)), pooled_dof)[:, None]
     # A thin arm's totals are of fewer rows, and so more skewed than the others'. Few clusters seldom prove a skewness.
-    skewness = np.where(_thin(cells) & (np.abs(measured) > np.abs(skewness)), measured, skewness)
+    skewness = np.where(thin_arms(cells) & (np.abs(measured) > np.abs(skewness)), measured, skewness)
 
     weight, block_errors = cells.variance_weight, np.zeros((*second.shape, 0))
     if blocks.pooled.any():
@@ -300,50 +294,13 @@ def two_proportions(
     return Proportions(np.broadcast_to(weight, share.shape), share, units / design_effect, extra, few)
 
 
-def rests_on_few(cells: Cells, values: float = FEW_VALUES) -> BoolArray:
+def rests_on_few(cells: Cells, values: float) -> BoolArray:
     """Whether about so many `values`, or fewer, make most of the variance within cells; shape (B,)."""
     square = cells.skewness**2
     return np.asarray((square > HEAVY_TAIL_SHAPE) & (cells.size < values * square))
 
 
-def heavy_tailed(cells: Cells, blocks: SmallBlocks) -> BoolArray:
-    """Whether a handful of values make most of the variance, within cells or among small blocks; shape (B,)."""
-    heavy = rests_on_few(cells)
-    if blocks.pooled.any():
-        squares = (block_by_arm_residuals(cells, blocks, slice(1))[:, :, 0] ** 2).sum(axis=1)
-        carrying = ratio(squares.sum(axis=1) ** 2, np.vecdot(squares, squares), otherwise=np.inf)
-        mostly_small = 2 * (cells.share * blocks.compared).sum(axis=(1, 2)) > 1
-        heavy |= mostly_small & (carrying < FEW_BLOCKS) & (blocks.count > HEAVY_TAIL_SHAPE * carrying)
-    return heavy
-
-
-def slopes_on_extremes(cells: Cells, adjustment: Adjustment) -> BoolArray:
-    """Whether the slopes fit a handful of extreme values, which the residuals then no longer show; shape (B,)."""
-    if not (few := rests_on_few(cells)).any():
-        return few
-    left, whole = ((cells.slope_weight * sums).sum(axis=(1, 2)) for sums in (adjustment.rss, cells.products[:, :, 0]))
-    return np.asarray(few & (left < LEFT_BY_SLOPES * whole))
-
-
-def thin_sub_plots(cells: Cells) -> BoolArray:
-    """The thin arms within clusters whose mean may be very skewed, and that may have missed the tail; shape (B, Q).
-
-    Totals by cluster hide much of the rows' tail, so their skewness is raised by its standard error.
-    """
-    if not (thin := _thin(cells)).any() or cells.cubes is None:
-        return np.zeros_like(thin)
-    clusters = cells.count.sum(axis=2)
-    spread = ratio(cells.products[:, :, 0].sum(axis=2), cells.arm_dof)
-    skewness = np.abs(ratio(cells.cubes.sum(axis=2), cells.arm_dof * spread**1.5)) + np.sqrt(6 / clusters)
-    assert cells.sub_plots is not None and cells.sub_plots.rows is not None
-    rows = cells.sub_plots.rows
-    by_row = spread[:, np.array(cells.sub_plots.arms)] * rows
-    of_fullest = np.take_along_axis(by_row, rows.argmax(axis=2)[..., None], axis=2)
-    missed = cells.sub_plots.by_arm(by_row <= CAUGHT * of_fullest)
-    return np.asarray(thin & missed & (clusters >= THIN_CLUSTERS) & (skewness > THIN_SKEWNESS * np.sqrt(clusters)))
-
-
-def _thin(cells: Cells) -> BoolArray:
+def thin_arms(cells: Cells) -> BoolArray:
     """The arms that have few of their clusters' rows, shape (B, Q)."""
     if cells.sub_plots is None or (rows := cells.sub_plots.rows) is None:
         return np.zeros(cells.arm_dof.shape, dtype=bool)
