@@ -32,6 +32,7 @@ from polars_blockfx.aggregation.table import (
     in_order,
     keyed,
     raise_first_error,
+    sorted_in_place,
     stacked,
     tidy_keys,
     with_all_features,
@@ -222,7 +223,7 @@ class Scan:
     def table(self) -> CellTable:
         """The centred moments, with one entry for each outcome and cell."""
         table = replace(stacked(list(map(self.centred, self.used))), diagnostics=self.errors)
-        return pool(table) if self.has_repeats else table
+        return pool(table) if self.has_repeats else sorted_in_place(table)
 
 
 def _check_unchanged(source: Source, sums: Sums) -> None:

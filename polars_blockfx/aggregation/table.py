@@ -17,7 +17,7 @@ from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, differen
 from polars_blockfx.base.codes import ERROR, WARNING, Code
 from polars_blockfx.base.errors import Diagnostic, unknown, warn
 from polars_blockfx.base.labels import default_order, label, named, widened
-from polars_blockfx.base.numbering import number_rows, numbered_values
+from polars_blockfx.base.numbering import number_rows, numbered_values, one_row_each
 from polars_blockfx.base.wording import option
 
 OUTCOME = "o"
@@ -217,6 +217,28 @@ def for_each_column(work: Callable[[int], object], columns: int, entries: int) -
         # Each gets a copy of numpy's settings for errors.
         for job in [threads.submit(copy_context().run, work, column) for column in range(columns)]:
             job.result()
+
+
+def sorted_in_place(table: CellTable) -> CellTable:
+    """Very many entries in the order in which the estimators take them, so that those need no copy of the moments.
+
+    No two may have the same keys. The arrays are overwritten, since fresh memory would cost more than the moving.
+    """
+    if table.count.size < THREADED_ROWS:
+        return table
+    spec = table.spec
+    keys = [*map(table.key, spec.by), table.keys[OUTCOME], *map(table.key, dict.fromkeys(spec.factors + spec.keys))]
+    place = number_rows(keys, np.zeros(table.count.size, dtype=np.int64))
+    if place.max(initial=-1) + 1 < place.size:
+        return table
+    distinct = {id(values): values for values in table.arrays.values()}
+    columns = [column for values in distinct.values() for column in np.atleast_2d(values)]
+
+    def move(index: int) -> None:
+        columns[index][place] = columns[index].copy()
+
+    for_each_column(move, len(columns), place.size)
+    return replace(table, keys=table.keys[one_row_each(place)])
 
 
 def _gather(values: NDArray[Any], rows: IntArray) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_blockfx.aggregation.pooling import fill_with_group_means
-from polars_blockfx.aggregation.table import OUTCOME, CellTable, Split, keyed, with_features
+from polars_blockfx.aggregation.table import OUTCOME, CellTable, Split, gaps, keyed, with_features
 from polars_blockfx.analysis.compatibility import check_request
 from polars_blockfx.analysis.design_checks import Entries, check_factors, check_table, report_incomplete
 from polars_blockfx.analysis.factorial import Factorial
@@ -102,7 +102,7 @@ class Layout:
             starts = np.cumsum(blocks) - blocks
             for size in np.unique(blocks[blocks > 0]):
                 analyses = np.flatnonzero(blocks == size)
-                chosen = grid[:, starts[analyses, None] + np.arange(size)].transpose(1, 0, 2)
+                chosen = grid.take(starts[analyses, None] + np.arange(size), axis=1).transpose(1, 0, 2)
                 cells = cells_at(self.table, design.factorial, chosen, fill_by_block)
                 yield Batch(design, analyses, chosen, cells, self.table.rows[chosen].sum(axis=2))
 
@@ -202,19 +202,24 @@ def cells_at(table: CellTable, factorial: Factorial, entries: IntArray, fill_by_
     arm_rows = None
     if table.split is not None:
         arm_rows, entries = table.rows[entries[:, arms]].sum(axis=3).astype(np.float64), entries[:, arms[:, 0]]
-    part = table.take(entries.ravel(), keys=False)
-    group = np.arange(len(entries) * (entries.shape[2] if fill_by_block else 1)).reshape(len(entries), 1, -1)
-    part = fill_with_group_means(part, np.broadcast_to(group, entries.shape).ravel())
+    wanted = entries.ravel()
+    in_order = wanted.size == table.count.size and (wanted[1:] > wanted[:-1]).all()
+    part = table if in_order else table.take(wanted, keys=False)
+    if any(gaps(table.features)):
+        group = np.arange(len(entries) * (entries.shape[2] if fill_by_block else 1)).reshape(len(entries), 1, -1)
+        part = fill_with_group_means(part, np.broadcast_to(group, entries.shape).ravel())
 
     def arranged(values: FloatArray) -> FloatArray:
-        return np.moveaxis(values.reshape(-1, *entries.shape), 0, 2)
+        view = np.moveaxis(values.reshape(-1, *entries.shape), 0, 2)
+        view.flags.writeable = False  # It may be the table's own memory.
+        return view
 
     count = part.count.reshape(entries.shape).astype(np.float64)
     mean, products = arranged(part.mean), arranged(part.products)
     outcome = table.keys[OUTCOME].to_numpy()[entries[:, 0, 0]]
     may_be_yes_no = np.array([*(kind._MAY_BE_YES_NO for kind in table.spec.kinds), False])[outcome]
     if part.origin is None:
-        return Cells(count, mean, products, part.cubes.reshape(entries.shape), may_be_yes_no=may_be_yes_no)
+        return Cells(count, mean, products, arranged(part.cubes)[:, :, 0], may_be_yes_no=may_be_yes_no)
     is_ratio = np.array([*map(table.spec.is_ratio, table.spec.outcomes), False])[outcome]
     differences = None if part.differences is None else arranged(part.differences)
     cubes, origin = arranged(part.cubes), arranged(part.origin)

@@ -1,6 +1,7 @@
 """The one step that turns what an estimator saw into notes, warnings and refusals, in the user's words."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -164,8 +165,7 @@ def _note_method(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, method: st
         choices = zip(*(values.tolist() for values in (batch_fit.reasons, rank, enough, large, biased)), strict=True)
         for analysis, (reason, *figures) in zip(batch.analyses, choices, strict=True):
             code = Code.COVARIATES_UNUSED if reason == Reason.TOO_FEW_UNITS else Code.METHOD_CHOICE
-            choice = as_method("auto") + " chose " + as_method(CHOICES[reason])
-            log.record(analysis, code, choice + ": " + _why_auto(Reason(reason), *figures) + ".")
+            log.record(analysis, code, _why_auto(Reason(reason), *figures))
         return
     for member in np.flatnonzero(~batch_fit.supported[method]).tolist():
         log.record(batch.analyses[member], Code.TOO_FEW_UNITS, _why_unsupported(log, batch, batch_fit, member, method))
@@ -175,8 +175,9 @@ def _note_method(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, method: st
             log.record(analysis, Code.METHOD_CHOICE, text + ".")
 
 
+@lru_cache  # Thousands of groups may have the same.
 def _why_auto(reason: Reason, rank: int, enough: int, large: bool, biased: bool) -> Text:
-    """The reason for auto's choice, in words. `biased` says that cells are large enough for slopes, but too many."""
+    """auto's choice and its reason, in words. `biased` says that cells are large enough for slopes, but too many."""
     columns = counted(rank, "covariate column")
     cells = f"some cell has fewer than {enough} units"
     if large:
@@ -200,7 +201,7 @@ def _why_auto(reason: Reason, rank: int, enough: int, large: bool, biased: bool)
         Reason.UNEQUAL_PROPENSITIES: f"{cells}, and some arm's share varies across blocks by more than "
         f"{PROPENSITY_SPREAD:.0%}",
     }
-    return reasons[reason]
+    return as_method("auto") + " chose " + as_method(CHOICES[reason]) + ": " + reasons[reason] + "."
 
 
 def _why_unsupported(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, member: int, method: str) -> Text:
@@ -271,20 +272,18 @@ def _note_coverage(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, fit: Met
     analyses, index = batch.analyses[fit.members], batch_fit.slope_index[fit.members]
     text: Text
     if METHODS[method].needs == Needs.IN_EACH_CELL:
+        remedy = "Use " + option("method", "auto") + " or " + option("method", "shrink") + "."
         for member in np.flatnonzero((index > MAX_INDEX) & ~means.without_variation()[1]):
             text = (
                 "Method "
                 + as_method(method)
                 + " fits slopes in each cell, and over so many blocks their bias adds up: it could "
-                f"reach {BIAS_PER_INDEX * index[member]:.1f} standard errors, so intervals may miss. Use "
-                + option("method", "auto")
-                + " or "
-                + option("method", "shrink")
-                + "."
+                f"reach {BIAS_PER_INDEX * index[member]:.1f} standard errors, so intervals may miss. " + remedy
             )
             log.record(analyses[member], Code.ACCUMULATED_BIAS, text, method)
     # Each arm against the next stands in for the comparisons that the caller will ask for.
-    note_asymmetry(log, analyses, combine(means, np.diff(np.eye(means.offsets.shape[1]), axis=0)).tails)
+    if means.shape is not None and not means.shape.is_normal:
+        note_asymmetry(log, analyses, combine(means, np.diff(np.eye(means.offsets.shape[1]), axis=0)).tails)
     for member in np.flatnonzero(means.borrowed.any(axis=1)):
         small = some_of(map(arms, np.flatnonzero(means.borrowed[member]).tolist()), 4, "; ")
         text = (

@@ -20,7 +20,8 @@ BoolArray = NDArray[np.bool_]
 
 def ratio(top: Any, bottom: Any, otherwise: float = 0.0) -> FloatArray:
     """`top / bottom`, with `otherwise` and no warning where `bottom` is zero."""
-    out = np.full(np.broadcast(top, bottom).shape, otherwise)
+    out = np.empty(np.broadcast(top, bottom).shape)
+    out.fill(otherwise)
     np.divide(top, bottom, out=out, where=bottom != 0)
     return out
 

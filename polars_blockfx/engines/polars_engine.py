@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -80,6 +80,10 @@ class HeadSample:
     frame: pl.LazyFrame
     rows: pl.DataFrame
     keys: pl.DataFrame  # the columns of those that keys are made from
+
+    @cached_property
+    def lazy_rows(self) -> pl.LazyFrame:
+        return self.rows.lazy()
 
 
 @dataclass(frozen=True)
@@ -166,11 +170,15 @@ class PolarsEngine:
         return frame.filter(condition)
 
     def head(self, frame: pl.LazyFrame, rows: int) -> pl.LazyFrame:
+        if self.sample is not None and frame is self.sample.frame and rows == self.sample.rows.height:
+            return self.sample.lazy_rows
         return frame.head(rows)
 
     def group(self, frame: pl.LazyFrame, keys: Sequence[str], aggregates: Mapping[str, pl.Expr]) -> pl.LazyFrame:
         if not keys:
             return frame.select(**aggregates)
+        if self.sample is not None and frame is self.sample.lazy_rows:  # Too few to be worth a stream.
+            return frame.group_by(keys).agg(**aggregates).collect(engine="in-memory").lazy()
         sample = self.sample if len(keys) > 1 else None
         if sample is not None and (cells := group_packed(frame, keys, aggregates, sample.keys)) is not None:
             return cells.lazy()
@@ -346,12 +354,12 @@ def _width(key: str, dtype: pl.DataType, seen: pl.DataFrame) -> int:
     """The bits that a key needs; more than BITS, if it cannot be packed."""
     if dtype == pl.Boolean:
         return 2
-    if dtype in WHOLE and key in seen and not (seen[key] < 0).any():
-        return (int(seen.select(pl.max(key)).item() or 0) + 2).bit_length()
+    if dtype in WHOLE and key in seen and (values := seen[key].drop_nulls().to_numpy()).min(initial=0) >= 0:
+        return (int(values.max(initial=0)) + 2).bit_length()
     if dtype == pl.Float64:
         # One that was computed, such as an event time, is likely to be as short as the floats that were seen.
         floats = [seen[key]] if key in seen else seen.select(pl.col(pl.Float64))
-        if all((values.cast(pl.Float32) == values).all() for values in floats):
+        if all((column.cast(pl.Float32) == column).all() for column in floats):
             return 33
     return BITS + 1
 

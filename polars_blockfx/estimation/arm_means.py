@@ -59,7 +59,7 @@ class ArmMeans:
         return weights
 
     def tails(self, weights: FloatArray, variance: FloatArray) -> Tails | None:
-        return None if self.shape is None else self.shape.tails(weights, variance)
+        return None if self.shape is None or self.shape.is_normal else self.shape.tails(weights, variance)
 
     @property
     def has_score_intervals(self) -> BoolArray:

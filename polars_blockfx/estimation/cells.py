@@ -110,6 +110,16 @@ class Cells:
         return np.asarray(self.dof.sum(axis=2))
 
     @cached_property
+    def cube_dof(self) -> FloatArray:
+        """What each arm's centred cubes are expected to add to, in units of the third moment; shape (B, Q)."""
+        return np.asarray(np.vecdot(self.dof, 1 - 2 / self.count))
+
+    @cached_property
+    def arm_spread(self) -> FloatArray:
+        """The outcome's variance within cells, pooled over each arm; shape (B, Q)."""
+        return ratio(self.products[:, :, 0].sum(axis=2), self.arm_dof)
+
+    @cached_property
     def smallest(self) -> FloatArray:
         """The fewest units in a cell, shape (B,)."""
         return np.asarray(self.count.min(axis=(1, 2)))
@@ -167,7 +177,7 @@ class Cells:
         """The outcome's, within cells and pooled; shape (B,). It is 0 where the moments lack the cubes."""
         if self.cubes is None:
             return np.zeros_like(self.size)
-        third = ratio(np.nan_to_num(self.cubes.sum(axis=(1, 2))), np.vecdot(self.dof, 1 - 2 / self.count).sum(axis=1))
+        third = ratio(np.nan_to_num(self.cubes.sum(axis=(1, 2))), self.cube_dof.sum(axis=1))
         return ratio(third, ratio(self.products[:, :, 0].sum(axis=(1, 2)), self.arm_dof.sum(axis=1)) ** 1.5)
 
     def over_blocks(self, values: FloatArray) -> FloatArray:
@@ -184,7 +194,9 @@ class Cells:
 
     def covariate_traces(self, matrix: FloatArray) -> FloatArray:
         """trace(matrix @ Sxx_mq) for one matrix an arm, (B, Q or 1, p, p); shape (B, Q, M)."""
-        return self.traces(np.pad(matrix, [(0, 0), (0, 0), (1, 0), (1, 0)]))
+        padded = np.zeros((*matrix.shape[:2], matrix.shape[2] + 1, matrix.shape[2] + 1))
+        padded[..., 1:, 1:] = matrix
+        return self.traces(padded)
 
     def block_covariances(self) -> FloatArray:
         """The covariates' covariance among all the units of each block, shape (B, M, p, p)."""

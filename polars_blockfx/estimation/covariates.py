@@ -13,6 +13,8 @@ from polars_blockfx.estimation.small_blocks import SmallBlocks, block_by_arm_pro
 # Variation this small, relative to a column's size, is what arithmetic leaves behind on a constant.
 ROUNDING = 1e-13
 UNITS_PER_PARAMETER = 5
+# So that a product of many blocks stays in the processor's cache.
+BLOCKS_AT_ONCE = 4096
 # In standard errors, how much greater an arm's imbalance may be by its own covariance than by the pooled one.
 MAX_EXCESS_IMBALANCE = 0.5
 
@@ -38,8 +40,10 @@ class Basis:
 def whiten(cells: Cells) -> Basis:
     """Coordinates in which the covariates have unit covariance, within cells or else among small blocks."""
     scatter = unpack(cells.products.sum(axis=(1, 3)))[:, 1:, 1:]
-    apart = cells.deviation[:, :, 1:]
-    total = scatter + ((apart * cells.count[:, :, None]) @ apart.mT).sum(axis=1)
+    total = scatter.copy()
+    for start in range(0, cells.count.shape[2], BLOCKS_AT_ONCE):
+        apart, count = (part[..., start : start + BLOCKS_AT_ONCE] for part in (cells.deviation[:, :, 1:], cells.count))
+        total += ((apart * count[:, :, None]) @ apart.mT).sum(axis=1)
     noise = (ROUNDING * cells.magnitude[:, 1:]) ** 2 * cells.size[:, None]
     dof = cells.dof.sum(axis=(1, 2))
 

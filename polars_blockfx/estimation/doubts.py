@@ -89,8 +89,7 @@ def _thin_sub_plots(cells: Cells) -> BoolArray:
     """
     if not (thin := thin_arms(cells)).any() or cells.cubes is None:
         return np.zeros_like(thin)
-    clusters = cells.count.sum(axis=2)
-    spread = ratio(cells.products[:, :, 0].sum(axis=2), cells.arm_dof)
+    clusters, spread = cells.count.sum(axis=2), cells.arm_spread
     skewness = np.abs(ratio(cells.cubes.sum(axis=2), cells.arm_dof * spread**1.5)) + np.sqrt(6 / clusters)
     assert cells.sub_plots is not None and cells.sub_plots.rows is not None
     rows = cells.sub_plots.rows

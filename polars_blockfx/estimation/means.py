@@ -94,7 +94,7 @@ class SkewedMeans(Protocol):
     """`Means` that know more of their distribution than its covariance."""
 
     def tails(self, weights: FloatArray, variance: FloatArray) -> Tails | None:
-        """For combinations with this estimated variance, (B, K); None without the small-sample correction."""
+        """For combinations with this estimated variance, (B, K); None where they are taken to be normal."""
 
 
 @dataclass(frozen=True)

@@ -128,6 +128,12 @@ class Shape:
     unadjusted: FloatArray  # the means without covariates
     unit_variance: FloatArray  # their variances, were that of a unit 1
 
+    @property
+    def is_normal(self) -> bool:
+        """Whether Student's intervals stand as they are, for every member and combination."""
+        departures = self.third, self.worst_skewness, self.block_errors, self.working_instability, self.yes_no
+        return not any(values.any() for values in departures)
+
     def tails(self, weights: FloatArray, variance: FloatArray) -> Tails:
         """For combinations (K, Q) that have this estimated variance, (B, K)."""
         squares = weights**2
@@ -173,10 +179,9 @@ def shape_of(
     """
     second = np.nan_to_num(variances.sum(axis=2))
     cubes = np.zeros_like(cells.count) if cells.cubes is None else cells.cubes
-    spread = ratio(cells.products[:, :, 0].sum(axis=2), cells.arm_dof)
     # An arm that varies only by rounding error, as imputed zeros do, says nothing of the outcome's shape.
-    spread = spread * (spread > 1e-20 * spread.max(axis=1, keepdims=True))
-    evidence = np.vecdot(cells.dof, 1 - 2 / cells.count) * (spread > 0)
+    spread = cells.arm_spread * (cells.arm_spread > 1e-20 * cells.arm_spread.max(axis=1, keepdims=True))
+    evidence = cells.cube_dof * (spread > 0)
     standardized = ratio(np.nan_to_num(cubes.sum(axis=2)), spread**1.5)
     measured = ratio(standardized, evidence)
     pooled_dof = cells.arm_dof.sum(axis=1)
@@ -185,13 +190,13 @@ def shape_of(
     # A thin arm's totals are of fewer rows, and so more skewed than the others'. Few clusters seldom prove a skewness.
     skewness = np.where(thin_arms(cells) & (np.abs(measured) > np.abs(skewness)), measured, skewness)
 
-    weight, block_errors = cells.variance_weight, np.zeros((*second.shape, 0))
+    weight, (total, cubed), block_errors = cells.variance_weight, cells.arm_moments, np.zeros((*second.shape, 0))
     if blocks.pooled.any():
         weight, share = weight * ~blocks.compared, cells.share * blocks.compared
         means = adjustment.means + (cells.block_outcome - cells.block_outcome[..., :1])
         block_errors = share * (means - ratio(np.vecdot(share, means), share.sum(axis=2))[..., None])
-    total = weight.sum(axis=2)
-    of_mean = ratio(np.vecdot(weight, cells.share / cells.count), total**1.5)  # 1 / sqrt(n) for n equal units
+        total, cubed = weight.sum(axis=2), np.vecdot(weight, cells.share / cells.count)
+    of_mean = ratio(cubed, total**1.5)  # 1 / sqrt(n) for n equal units
 
     arm_df = ratio(total**2, np.vecdot(weight, weight / np.maximum(dof, 1)), otherwise=np.inf)
     uncertain = (arm_df < FEW_ARM_DF) & (arm_df.max(axis=1, keepdims=True) > OUTWEIGHED * arm_df)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import pytest
 
 import polars_blockfx as bfx
+import polars_blockfx.engines.duckdb_engine  # The package imports it only when it is used, and it has thresholds.
 
 
 class Path(NamedTuple):
@@ -23,7 +24,7 @@ class Path(NamedTuple):
     thresholds: dict
 
 
-STREAMED = {"HEAD_ROWS": 16, "LONG": 4, "THREADED_ROWS": 0, "INCOMPLETE_AT_ONCE": 1}
+STREAMED = {"HEAD_ROWS": 16, "LONG": 4, "THREADED_ROWS": 0, "BLOCKS_AT_ONCE": 2, "INCOMPLETE_AT_ONCE": 1}
 ANY_PRODUCTS = dict.fromkeys(["call_cost", "fewest_products", "FEWEST_PRODUCTS", "FEWEST_PRODUCTS_IN_SLICES"], 0)
 BATCHED = STREAMED | {"WIDE": 0, **ANY_PRODUCTS, "BATCH_ROWS": 37}
 PATHS = {
