@@ -28,6 +28,8 @@ BATCH_VALUES = 6_000_000
 # belongs to the host program, and is never changed.
 SMALL_PRODUCT = 2**18
 SHORTEST_RUN = 48
+# numpy lets other threads run only during a call on more than 500 runs, so a batch must have that many.
+LONGEST_RUN = 256
 # Where outcomes have matrices of their own, one of at most this many terms is quicker to multiply pair by pair.
 FEW_TERMS = 4
 # With so many rows in a cell's share of a batch, sorting costs no more than a group-by.
@@ -198,7 +200,7 @@ class _Products:
         self._dense = [term for term in range(len(plan.terms)) if term not in coded and plan.reduced(term)]
         self._matrices = _matrices(plan, self._dense)
         small_run = SMALL_PRODUCT // max(max(matrix.left, 1) * (len(matrix.terms) + 1) for matrix in self._matrices)
-        self._longest_run = min(small_run, 512) if small_run >= SHORTEST_RUN else 1024
+        self._longest_run = min(small_run, LONGEST_RUN) if small_run >= SHORTEST_RUN else 1024
         self._turn = nullcontext() if small_run >= SHORTEST_RUN else _ONE_LARGE_PRODUCT
         carried = [*units.summed, *units.maxima, *[FREQUENCY] * units.frequency]
         self.fetched = [*keys, *(f"z{term}" for term in self._dense), *self._texts, *carried]
