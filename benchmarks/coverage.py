@@ -54,8 +54,11 @@ def run(page: Page) -> None:
     planning.run(page)
     rows = []
     for design in DESIGNS:
+        figures = {}
         corrected, plain = (coverage(design, DRAWS, small_sample=flag) for flag in (True, False))
         for (method, *ours), (_, *papers) in zip(corrected.iter_rows(), plain.iter_rows(), strict=True):
-            rows.append([design, f"`{method}`", *(f"{value:.1%}" for value in (*ours, *papers))])
-    headers = ["Design", "Method", "Intervals", "Region", "Intervals, uncorrected", "Region, uncorrected"]
+            figures[method] = (*ours, *papers)
+        lowest = np.min(list(figures.values()), axis=0)
+        rows.append([design, ", ".join(f"`{method}`" for method in figures), *map("{:.1%}".format, lowest)])
+    headers = ["Design", "Methods", "Intervals", "Region", "Intervals, uncorrected", "Region, uncorrected"]
     page.section("coverage", markdown(headers, rows))

@@ -12,6 +12,7 @@ DRAWS = 10_000
 POPULATIONS = 20
 GENERAL = {"general": {"a": 1, "a:b": -1 / 3}}
 TERMS = ("a", "b", "a:b", "general")
+SHOWN = ("a", "general")
 
 # The paper's Tables 2 to 4. For each method and term: RMSE ratio, coverage, length ratio. Then the area ratios.
 PUBLISHED = {
@@ -53,28 +54,27 @@ def spread(table: pl.DataFrame, column: str, digits: int = 2) -> str:
 
 
 def scenario_table(name: str, plain: pl.DataFrame, corrected: pl.DataFrame) -> str:
-    rows = []
-    for index, term in enumerate(TERMS):
+    rows, bias = [], (plain["bias"] / plain["sd"]).abs().max()
+    for term in SHOWN:
         for method, published in PUBLISHED[name].items():
-            rmse, coverage, length = published[index]
+            rmse, coverage, length = published[TERMS.index(term)]
             ours, better = (table.filter(method=method, term=term) for table in (plain, corrected))
             ratios = [f"{rmse:.2f}", spread(ours, "rmse_ratio"), f"{length:.2f}", spread(ours, "length_ratio")]
             if method == "unadj":
                 ratios = ["1"] * 4
-            medians = [f"{ours[column].median():z.3f}" for column in ("bias", "sd")]
             rows.append(
                 [
                     term,
                     f"`{method}`",
-                    *medians,
                     *ratios,
                     f"{coverage:.3f}",
                     spread(ours, "coverage", 3),
                     spread(better, "coverage", 3),
                 ]
             )
-    headers = ["Effect", "Method", "Bias", "SD", "RMSE ratio: paper", "ours", "Length ratio: paper", "ours"]
-    return markdown([*headers, "Coverage: paper", "ours", "ours, corrected"], rows)
+    headers = ["Effect", "Method", "RMSE ratio: paper", "ours", "Length ratio: paper", "ours"]
+    table = markdown([*headers, "Coverage: paper", "ours", "ours, corrected"], rows)
+    return f"{table}\n\nNo bias, of any effect in any population, is over {bias:.2f} standard deviations."
 
 
 def sweep_chart(populations: int) -> alt.Chart:

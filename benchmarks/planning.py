@@ -59,8 +59,13 @@ DESIGNS = {
 
 def run(page: Page) -> None:
     warnings.simplefilter("ignore", bfx.BlockfxWarning)
+    powers = {
+        name: [power for clusters in (8, 16, 40, 100) for power in compared(clusters, **design).values()]
+        for name, design in DESIGNS.items()
+    }
+    extremes = {"Lowest": min, "Highest": max}
     rows = []
-    for name, design in DESIGNS.items():
-        powers = [power for clusters in (8, 16, 40, 100) for power in compared(clusters, **design).values()]
-        rows.append([name.capitalize(), f"{min(powers):.0%}", f"{max(powers):.0%}"])
-    page.section("planning", markdown(["Design", "Lowest", "Highest"], rows))
+    for label, extreme in extremes.items():
+        power, name = extreme((extreme(found), name) for name, found in powers.items())
+        rows.append([label, f"{power:.0%}", name.capitalize()])
+    page.section("planning", markdown([f"Of {len(DESIGNS)} designs", "Power", "Design"], rows))

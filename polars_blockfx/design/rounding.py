@@ -1,7 +1,7 @@
 """Whole cell sizes from expected ones: each is the floor or the ceiling, and right on average.
 
 Blocks are rounded independently by systematic sampling (Madow, 1949), or together by unbiased controlled rounding (Cox,
-1987). The latter goes a binary digit at a time, from the last. The values whose last digit is 1 are paired off within
+1987). Here that goes a binary digit at a time, from the last. The values whose last digit is 1 are paired off within
 two families of nested sums, and one of each pair goes up as the other goes down. Two pairings make only paths and even
 cycles, so that can always be done, and a coin decides each path's direction. Integers make it alike on every machine.
 

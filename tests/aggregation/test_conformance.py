@@ -11,6 +11,7 @@ import pytest
 import polars_blockfx as bfx
 from polars_blockfx.aggregation import batches, centring
 from polars_blockfx.aggregation import source as source_module
+from polars_blockfx.aggregation import table as table_module
 from tests.reference_totals import schools, split_plot
 from tests.sql_calls import effects_in_sql
 from tests.support import ERROR_AT_COLLECT, assert_same, assert_within_standard_errors, connect, experiment
@@ -199,6 +200,7 @@ PATHS = {
     "group-by": [(batches, "is_faster", lambda engine, plan: False)],
     "batches": [(batches, "is_faster", lambda engine, plan: True), (batches, "BATCH_VALUES", 200)],
     "misleading first rows": [(source_module, "HEAD_ROWS", 2)],
+    "cells sorted in place": [(table_module, "THREADED_ROWS", 0)],
     "about cell means": [(centring, "MAX_CANCELLATION", 0)],
 }
 CASES = cases() | cases_of_totals()
@@ -259,8 +261,10 @@ def test_engines_agree_on_several_outcomes_and_groups(engine):
     check(SEVERAL, ENGINES[engine](SEVERAL.frame, SEVERAL.columns))
 
 
-def test_spark_agrees_on_several_outcomes_and_groups(spark):
-    check(SEVERAL, bfx.compare(as_spark(spark, SEVERAL.frame), **SEVERAL.columns))
+@pytest.mark.parametrize("covariates", [["x0", "x1"], {"y": "x0", "z": "x1"}], ids=["shared", "their own"])
+def test_spark_agrees_on_several_outcomes_and_groups(spark, covariates):
+    case = Case(SEVERAL.frame, SEVERAL.columns | {"covariates": covariates})
+    check(case, bfx.compare(as_spark(spark, case.frame), **case.columns))
 
 
 @pytest.mark.parametrize("engine", [name for name in ENGINES if name != "registered sql"])

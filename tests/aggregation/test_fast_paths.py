@@ -13,6 +13,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import polars_blockfx as bfx
 from polars_blockfx.aggregation import batches
 from polars_blockfx.aggregation import source as source_module
+from polars_blockfx.aggregation import table as table_module
+from polars_blockfx.analysis.layout import Layout
+from polars_blockfx.analysis.options import Options
 from polars_blockfx.engines import polars_engine
 from polars_blockfx.engines.polars_engine import group_packed
 from tests.support import ROOT, experiment
@@ -110,3 +113,22 @@ def test_a_float_key_is_packed_only_if_it_loses_nothing(late, packs):
     assert (found is not None) == packs
     if packs:
         assert_frame_equal(found, frame.group_by("p", "q").agg(**TOTAL), check_row_order=False, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("options", "shared"),
+    [({}, True), ({"by": "half"}, True), ({"levels": {"a": [1, 0]}}, False)],
+    ids=["plain", "in groups", "levels in another order"],
+)
+def test_very_many_cells_are_analysed_without_a_copy_and_stay_as_they_were(monkeypatch, options, shared):
+    data = experiment(blocks=4, sizes=(8, 12))
+    frame = data.frame.with_columns(half=pl.col("site").rank("dense") % 2)
+    roles = data.columns | {name: value for name, value in options.items() if name == "by"}
+    levels = {name: value for name, value in options.items() if name != "by"}
+    expected = bfx.compare(frame, **roles, **levels)
+    monkeypatch.setattr(table_module, "THREADED_ROWS", 0)
+    stored = bfx.moments(frame, **roles)
+    for _ in range(2):
+        assert_frame_equal(bfx.compare(stored, **levels), expected)
+    (batch,) = Layout.of(stored._table, Options.of(levels)).batches()
+    assert np.shares_memory(batch.cells.products, stored._table.products) == shared
