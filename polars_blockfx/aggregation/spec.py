@@ -7,7 +7,14 @@ from typing import Any, Generic, TypeVar
 
 import polars as pl
 
-from polars_blockfx.aggregation.outcome_kind import OutcomeKind, Plain, Purpose, kind_of, require_numbers
+from polars_blockfx.aggregation.outcome_kind import (
+    OutcomeKind,
+    Plain,
+    Purpose,
+    kind_of,
+    require_numbers,
+    require_purpose,
+)
 from polars_blockfx.base.codes import Code
 from polars_blockfx.base.declared import declarations, declare
 from polars_blockfx.base.errors import BlockfxError, unknown
@@ -319,6 +326,8 @@ class Spec(Roles[str]):
         return self.kind(outcome)._facts(self.coded)
 
     def check_estimable(self) -> None:
+        if self.regression:  # Before any kind prepares rows that are laid out for least squares.
+            require_purpose(Purpose.LEAST_SQUARES, self.composite.values())
         for kind in self.composite.values():
             kind._check_estimable()
 

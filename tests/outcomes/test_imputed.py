@@ -225,6 +225,8 @@ def test_unsuitable_earlier_measurements_are_refused(given):
     ("call", "options"),
     [
         (bfx.effects, {"method": "ols"}),
+        (bfx.effects, {"method": "ols", "clusters": "block"}),
+        (bfx.fit, {"method": "ols", "weights": pl.col("block") + 1}),
         (bfx.effects, {"sequential": 500}),
         (bfx.randomization_test, {}),
         (bfx.complier_effects, {"uptake": {"a": "took"}}),
