@@ -52,8 +52,8 @@ SCORE_INTERVALS = (
     "and Newcombe's). It is not symmetric, and the statistic and p-value are those that agree with it."
 )
 EXTREME_VALUES = (
-    "A handful of extreme values make most of the outcome's variation, so check that they are right. Intervals allow "
-    "for them, with fewer degrees of freedom."
+    "A handful of extreme values make most of the outcome's variation, so check that they are right. Where they "
+    "show a longer tail than chance would give, intervals allow for it with fewer degrees of freedom."
 )
 SKEWED_INTERVALS = (
     "Where the outcome's long tail makes an estimate skewed, its interval reaches further on that side, and the "
@@ -61,7 +61,9 @@ SKEWED_INTERVALS = (
 )
 
 
-def record(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, named: Sequence[str], comparing: bool) -> None:
+def record(
+    log: AnalysisLog, batch: Batch, batch_fit: BatchFit, named: Sequence[str], comparing: bool, small_sample: bool
+) -> None:
     """Log the notes, warnings and refusals that a batch's fit calls for.
 
     A method that was `named` must apply. A comparison passes over each method's notes, but not its warnings.
@@ -72,7 +74,7 @@ def record(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, named: Sequence[
         note_covariates(log, batch.analyses, batch.in_arm.sum(axis=1), batch_fit.uses, batch_fit.collinear, "cells")
     _note_small_blocks(log, batch, batch_fit)
     if batch.cells.sizes is not None:
-        note_sizes(log, batch, batch.cells.sizes)
+        note_sizes(log, batch, batch.cells.sizes, small_sample)
     for method in named:
         _note_method(log, batch, batch_fit, method)
     for fit in batch_fit.fits:
@@ -256,9 +258,14 @@ def note_asymmetry(log: AnalysisLog, analyses: IntArray, tails: Tails | None) ->
         log.record(analysis, Code.LONG_TAIL, SKEWED_INTERVALS, "skewness")
 
 
+def _allows(log: AnalysisLog, analysis: int, purpose: Purpose) -> bool:
+    """Whether the analysis's kind of outcome allows this, so that a message may offer it."""
+    return log.spec.kind(log.outcomes[analysis])._refusal(purpose) is None
+
+
 def _offer_of_test(log: AnalysisLog, analysis: int) -> Text:
     """The sentence that offers the randomization test and its interval, if the outcome allows them."""
-    if log.spec.kind(log.outcomes[analysis])._refusal(Purpose.RERANDOMIZING) is not None:
+    if not _allows(log, analysis, Purpose.RERANDOMIZING):
         return ""
     return (
         " A randomization test of no effect is still valid, and " + RANDOMIZATION_INTERVAL + " gives an interval for "
@@ -299,7 +306,8 @@ def _note_coverage(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, fit: Met
             + arms(int(means.doubts.few_residual_df[member].argmax()))
             + " has few degrees of freedom left for its variance under "
             + as_method(method)
-            + ", so intervals may be too short. Use fewer covariates, if any, or a randomization test."
+            + ", so intervals may be too short. Use fewer covariates, if any"
+            + (", or a randomization test." if _allows(log, analyses[member], Purpose.RERANDOMIZING) else ".")
         )
         log.record(analyses[member], Code.FEW_RESIDUAL_DF, text, method)
     for member in np.flatnonzero(fit.extrapolates.any(axis=1)):
@@ -351,7 +359,7 @@ def _ratio_form(spec: Spec, in_each_cell: bool) -> str:
     )
 
 
-def note_sizes(log: AnalysisLog, batch: Batch, sizes: Sizes) -> None:
+def note_sizes(log: AnalysisLog, batch: Batch, sizes: Sizes, small_sample: bool) -> None:
     """For clusters, weights and ratios: which form of the ratio was used, and whether there are units enough."""
     spec, arms, units = log.spec, batch.design.factorial.as_arm, batch.cells.count.sum(axis=2)
     text: Text
@@ -402,11 +410,11 @@ def note_sizes(log: AnalysisLog, batch: Batch, sizes: Sizes) -> None:
             )
             log.record(analysis, Code.RATIO_FORM, text)
         if sizes.dominated[member].any():
-            _note_dominant_units(log, batch, sizes, member)
+            _note_dominant_units(log, batch, sizes, member, small_sample)
 
 
-def _note_dominant_units(log: AnalysisLog, batch: Batch, sizes: Sizes, member: int) -> None:
-    """A note where every arm has some of the largest units, and a warning where one lacks them."""
+def _note_dominant_units(log: AnalysisLog, batch: Batch, sizes: Sizes, member: int, small_sample: bool) -> None:
+    """A note where every arm has some of the largest units and intervals allow for them; otherwise a warning."""
     spec, arms, analysis = log.spec, batch.design.factorial.as_arm, batch.analyses[member]
     arm = int(sizes.dominated[member].argmax())
     opening = (
@@ -415,15 +423,22 @@ def _note_dominant_units(log: AnalysisLog, batch: Batch, sizes: Sizes, member: i
         + f": its {int(batch.cells.count[member, arm].sum()):,} count as about {sizes.effective[member, arm]:.1f} of "
         "equal size"
     )
+    if not small_sample:
+        text = opening + ", so large-sample intervals may be too short. Leave out " + option("small_sample", False)
+        log.record(analysis, Code.DOMINANT_UNITS, text + ".")
+        return
     if not sizes.largest_unseen[member]:
         log.record(analysis, Code.RATIO_FORM, opening + ", and the degrees of freedom allow for that.", "dominant")
         return
+    ways_out: list[Text] = ["a randomization test"] if _allows(log, analysis, Purpose.RERANDOMIZING) else []
+    if spec.clusters and _allows(log, analysis, Purpose.EQUAL_CLUSTERS):
+        ways_out.append(option("average", "clusters"))
     text = (
         opening
         + ". The arm with "
         + arms(int(sizes.lacks_largest[member].argmax()))
-        + " lacks the largest, so intervals may be too short if effects depend on size. Use a randomization test"
-        + (", or " + option("average", "clusters") if spec.clusters and not sizes.is_ratio[member] else "")
+        + " lacks the largest, so intervals may be too short if effects depend on size. "
+        + ("Use " + joined(", or ", ways_out) if ways_out else "Compare with the analysis that has no weights")
         + "."
     )
     log.record(analysis, Code.DOMINANT_UNITS, text)

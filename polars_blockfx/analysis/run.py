@@ -32,7 +32,7 @@ class ArmMeansEstimator:
     def fit(self, layout: Layout) -> Iterator[Result]:
         for batch in layout.batches():
             batch_fit = fit_batch(batch.cells, layout.covariates, self.methods, layout.options.settings)
-            notes.record(layout.log, batch, batch_fit, self.named, self.comparing)
+            notes.record(layout.log, batch, batch_fit, self.named, self.comparing, layout.options.small_sample)
             if list(self.named) == ["auto"]:
                 warn_of_few_replicates(layout.log, layout.options, batch.analyses, batch.cells.count, batch.in_arm)
             units = batch.cells.count.sum(axis=(1, 2)) // batch.cells.arms_in_unit

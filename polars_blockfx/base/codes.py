@@ -79,7 +79,7 @@ class Code(Enum):
     NUMBERED_POSITIONS = WARNING, "A Latin square's column, or a period, was given as a number and gets only a slope."
     HEAVY_TAIL = WARNING, "A few extreme values make most of the variance, and the slopes rest on them."
     THIN_SUB_PLOTS = WARNING, "An arm within clusters has few of their rows, and the outcome is very skewed."
-    DOMINANT_UNITS = WARNING, "A few large clusters or weights dominate an arm, and some arm lacks their like."
+    DOMINANT_UNITS = WARNING, "A few large clusters or weights dominate an arm, and intervals may not allow for it."
     FEW_EVENTS = WARNING, "An arm has few events, or none."
     FEW_AT_RISK = WARNING, "Few units are still followed at the horizon."
     UNEQUAL_FOLLOW_UP = WARNING, "Blocks differ in follow-up in a way that the curves cannot allow for."

@@ -301,6 +301,34 @@ def test_dominant_clusters_are_warned_of_only_where_an_arm_lacks_their_like(gian
     assert (severity, "dominant_units" in codes(fit)) == ("warning" if warned else "note", warned)
 
 
+def with_giants(giants):
+    unit = np.arange(60)
+    size = np.where(np.isin(unit, giants), 400, 5)
+    return pl.DataFrame({"unit": unit, "a": unit % 2, "y": 2 + np.sin(unit), "event": True, "size": size})
+
+
+def test_dominant_units_are_warned_of_where_there_are_no_degrees_of_freedom_to_allow_for_them():
+    design = {"factors": "a", "weights": "size"}
+    assert "dominant_units" not in codes(bfx.fit(with_giants([0, 1]), "y", **design))
+    assert "dominant_units" in codes(bfx.fit(with_giants([0, 1]), "y", **design, small_sample=False))
+
+
+@pytest.mark.parametrize("outcome", ["y", bfx.Survival("y", "event", horizon=2.5), bfx.Quantile("y")], ids=str)
+@pytest.mark.parametrize(
+    ("code", "rows", "roles"),
+    [
+        ("dominant_units", with_giants([0, 2]), {"weights": "size"}),
+        ("dominant_units", with_giants([0, 2]), {"clusters": "unit", "frequency": "size"}),
+        ("few_residual_df", with_giants([]).with_columns(a=pl.col("unit").is_in([2, 4])), {}),
+    ],
+    ids=["weights", "clusters", "an arm of two"],
+)
+def test_a_randomization_test_is_offered_only_for_an_outcome_that_has_one(outcome, code, rows, roles):
+    (message,) = bfx.fit(rows, outcome, factors="a", **roles).diagnostics.filter(code=code)["message"]
+    assert ("randomization test" in message) == (outcome == "y")
+    assert ('average="clusters"' in message) == ("clusters" in roles)
+
+
 @pytest.mark.parametrize("seed", [755, 2046, 1178], ids=["rare, by size", "skewed, by size", "a thin arm"])
 def test_where_intervals_fall_short_the_warning_comes_on_the_draws_that_miss(seed):
     found = drawn_cases.behaviour(populations.case(seed), ["auto"], 400, seed)["auto"]
