@@ -184,9 +184,9 @@ def shape_of(
     evidence = cells.cube_dof * (spread > 0)
     standardized = ratio(np.nan_to_num(cubes.sum(axis=2)), spread**1.5)
     measured = ratio(standardized, evidence)
-    pooled_dof = cells.arm_dof.sum(axis=1)
-    worst = worst_skewness(measured, cells.arm_dof, cells.skewness)
-    skewness = beyond_chance(ratio(standardized.sum(axis=1), evidence.sum(axis=1)), pooled_dof)[:, None]
+    units = np.vecdot(cells.dof, cells.count > 2)  # Two values are always symmetric, and so prove no skewness.
+    worst = worst_skewness(measured, units, cells.skewness)
+    skewness = beyond_chance(ratio(standardized.sum(axis=1), evidence.sum(axis=1)), units.sum(axis=1))[:, None]
     # A thin arm's totals are of fewer rows, and so more skewed than the others'. Few clusters seldom prove a skewness.
     skewness = np.where(thin_arms(cells) & (np.abs(measured) > np.abs(skewness)), measured, skewness)
 

@@ -158,6 +158,16 @@ def test_a_normal_outcome_nearly_always_gets_students_interval(blocks):
     assert np.isclose(table["conf_low"] + table["conf_high"], 2 * table["estimate"]).mean() > 0.94
 
 
+def test_cells_of_two_are_no_evidence_of_skewness():
+    """The cubes come from one block of threes, and the nine blocks of twos do not make them surer."""
+    cell = np.repeat(np.arange(40), [3] * 4 + [2] * 36)
+    y = np.random.default_rng(0).normal(size=(400, cell.size))
+    frame = pl.DataFrame({"g": np.repeat(np.arange(400), cell.size), "cell": np.tile(cell, 400), "y": y.ravel()})
+    frame = frame.with_columns(block=pl.col("cell") // 4, a=pl.col("cell") % 4)
+    # Satterthwaite's figure is about 8 here. Counting the twos as evidence put 40% under 4.
+    assert (bfx.effects(frame, "y", factors="a", blocks="block", by="g")["df"] < 4).mean() < 0.2
+
+
 @pytest.mark.parametrize("outcome", ["y", "event"])
 @pytest.mark.parametrize(
     "design",
