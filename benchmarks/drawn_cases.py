@@ -11,8 +11,8 @@ from polars_blockfx.estimation.methods import IN_PAPER, fit_batch
 from polars_blockfx.inference.contrasts import effect_margins, over_arms, term_levels
 from polars_blockfx.inference.intervals import combine
 
-# The rules' constants were chosen on the seeds 0 to 1299 and 2000 to 2299, so those are not reported.
-SEEDS = range(3000, 3300)
+# The rules' constants were chosen on seeds under 4000, so those are not reported.
+SEEDS = range(4000, 4300)
 DRAWS = 400
 # A case whose coverage looks low is drawn again, afresh, so that the worst figures are not just the unluckiest.
 RECHECK_BELOW, RECHECK_DRAWS = 0.94, 4000

@@ -89,11 +89,12 @@ def _thin_sub_plots(cells: Cells) -> BoolArray:
     """
     if not (thin := thin_arms(cells)).any() or cells.cubes is None:
         return np.zeros_like(thin)
-    clusters, spread = cells.count.sum(axis=2), cells.arm_spread
-    skewness = np.abs(ratio(cells.cubes.sum(axis=2), cells.arm_dof * spread**1.5)) + np.sqrt(6 / clusters)
+    # The factors within clusters are compared in all the clusters, whatever arm those have as a whole.
+    in_all, spread = cells.size[:, None] / cells.arms_in_unit, cells.arm_spread
+    skewness = np.abs(ratio(cells.cubes.sum(axis=2), cells.arm_dof * spread**1.5)) + np.sqrt(6 / in_all)
     assert cells.sub_plots is not None and cells.sub_plots.rows is not None
     rows = cells.sub_plots.rows
     by_row = spread[:, np.array(cells.sub_plots.arms)] * rows
     of_fullest = np.take_along_axis(by_row, rows.argmax(axis=2)[..., None], axis=2)
     missed = cells.sub_plots.by_arm(by_row <= CAUGHT * of_fullest)
-    return np.asarray(thin & missed & (clusters >= THIN_CLUSTERS) & (skewness > THIN_SKEWNESS * np.sqrt(clusters)))
+    return np.asarray(thin & missed & (in_all >= THIN_CLUSTERS) & (skewness > THIN_SKEWNESS * np.sqrt(in_all)))

@@ -185,7 +185,7 @@ def shape_of(
     standardized = ratio(np.nan_to_num(cubes.sum(axis=2)), spread**1.5)
     measured = ratio(standardized, evidence)
     units = np.vecdot(cells.dof, cells.count > 2)  # Two values are always symmetric, and so prove no skewness.
-    worst = worst_skewness(measured, units, cells.skewness)
+    worst = worst_skewness(measured, units, spread, cells.skewness)
     skewness = beyond_chance(ratio(standardized.sum(axis=1), evidence.sum(axis=1)), units.sum(axis=1))[:, None]
     # A thin arm's totals are of fewer rows, and so more skewed than the others'. Few clusters seldom prove a skewness.
     skewness = np.where(thin_arms(cells) & (np.abs(measured) > np.abs(skewness)), measured, skewness)
@@ -224,13 +224,17 @@ def beyond_chance(skewness: FloatArray, units: FloatArray, errors: float = 2) ->
     return np.asarray(skewness * np.clip(np.abs(skewness) * np.sqrt(units / 6) - errors, 0, 1))
 
 
-def worst_skewness(of_arms: FloatArray, units: FloatArray, pooled: FloatArray) -> FloatArray:
+def worst_skewness(of_arms: FloatArray, units: FloatArray, spread: FloatArray, pooled: FloatArray) -> FloatArray:
     """The largest size among the arms' own skewnesses, on the last axis, and the `pooled` one.
 
-    The largest of several is more often large by chance, so an arm's needs a standard error more.
+    The largest of several is more often large by chance, so an arm's needs a standard error more. So is the pooled one
+    where the arms' variances, their `spread`, differ: it then rests on fewer units.
     """
     in_an_arm = np.abs(beyond_chance(of_arms, units, errors=3)).max(axis=-1)
-    return np.asarray(np.maximum(in_an_arm, np.abs(beyond_chance(pooled, units.sum(axis=-1)))))
+    total = units.sum(axis=-1)
+    relative = ratio(spread, ratio(np.vecdot(units, spread), total)[..., None])
+    behind_pooled = ratio(total**2, np.vecdot(units, relative**3))
+    return np.asarray(np.maximum(in_an_arm, np.abs(beyond_chance(pooled, behind_pooled))))
 
 
 def df_cost(cancelled: FloatArray, kurtosis: FloatArray | float = 0.0) -> FloatArray:

@@ -147,8 +147,13 @@ def _mixture(means: ArmMeans, weight: float, other: ArmMeans, other_weight: floa
         weight * means.within.variances + other_weight * other.within.variances,
         (weight * np.sqrt(means.within.instability) + other_weight * np.sqrt(other.within.instability)) ** 2,
     )
+    shape = means.shape
+    if shape is not None:  # A tail that the balanced covariates explain is in every arm alike.
+        left = np.sqrt(np.minimum(ratio(within.variances, means.within.variances, otherwise=1.0), 1))
+        shape = replace(shape, worst_skewness=shape.worst_skewness * left)
     return replace(
         means,
+        shape=shape,
         within=within,
         between=summed(means.between, other.between),
         known=summed(means.known, other.known),

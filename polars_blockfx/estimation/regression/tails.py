@@ -91,6 +91,7 @@ def _skewness(sums: FloatArray) -> FloatArray:
     lacking = np.maximum(pooled - spread, 0) * (exposed & (second == second.max(axis=0)))
     variance = ((spread + lacking) * second).sum(axis=0)
     skewness = shape * ratio(((spread + lacking) ** 1.5 * third).sum(axis=0), variance**1.5)
-    worst = worst_skewness(ratio(ratio(cubes, units), ratio(squares, units) ** 1.5).T, units.T, of_all)
+    of_sides = ratio(squares, units)
+    worst = worst_skewness(ratio(ratio(cubes, units), of_sides**1.5).T, units.T, of_sides.T, of_all)
     in_sides = worst**2 * ratio(((spread + lacking) * ratio(third, second) ** 2).sum(axis=0), variance)
     return np.array([variance, skewness, in_sides - skewness**2, (lacking * second).sum(axis=0)])
