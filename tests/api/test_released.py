@@ -162,18 +162,9 @@ CORRECTIONS = [
         calls=[
             "auto with weights",
             "the paper's methods with weights, small_sample=True",
-            "clusters by group",
-            "format 2 compared",
         ],
-        columns=[*INTERVAL, "p_adjusted"],
+        columns=INTERVAL,
         reason="These units' totals are skewed, which makes their variance less certain than a normal one's.",
-        changelog="`df` falls where the outcome is skewed",
-    ),
-    Correction(
-        after="0.2.0",
-        calls=["power of a small trial"],
-        columns=["power"],
-        reason="A few of its simulated trials look skewed.",
         changelog="`df` falls where the outcome is skewed",
     ),
     Correction(
