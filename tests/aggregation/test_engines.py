@@ -4,6 +4,7 @@ import math
 import subprocess
 import sys
 
+import duckdb
 import polars as pl
 import pytest
 from polars.io.plugins import register_io_source
@@ -52,7 +53,8 @@ def test_only_moments_leave_duckdb_and_nothing_is_created(monkeypatch):
     connection.from_arrow(DATA.frame.to_arrow()).create("t")
     before = connection.sql("SHOW ALL TABLES").fetchall()
     bfx.compare(connection.table("t"), **DATA.columns)
-    assert [frame.height for frame in fetched] == [1, 12]
+    counted_first = duckdb.__version__.startswith("1.")
+    assert [frame.height for frame in fetched] == [1] * counted_first + [1, 12]
     assert connection.sql("SHOW ALL TABLES").fetchall() == before
 
 

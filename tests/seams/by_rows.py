@@ -33,7 +33,7 @@ class Parts(NamedTuple):
 
     def mean_in(self, values, *keys):
         """For each part, the mean of the values of those that share its keys."""
-        label = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1]
+        label = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
         return (np.bincount(label, values) / np.bincount(label))[label]
 
     def times(self, factor):
@@ -133,6 +133,7 @@ def effects(case, rows, kind, method):
 def totals(case, rows, x):
     w, cluster = rows["w"].to_numpy(), np.unique(rows["cluster"], return_inverse=True)[1]
     keys, part = np.unique(np.column_stack([cluster, rows["block"], rows["arm"]]), axis=0, return_inverse=True)
+    part = part.ravel()  # numpy 2.0.0 gives a column.
     scale = np.bincount(cluster)[cluster] / np.bincount(part)[part]
     if case.given.get("average") == "clusters":
         scale = scale / np.bincount(cluster, w)[cluster]

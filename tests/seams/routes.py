@@ -13,6 +13,7 @@ import polars_blockfx as bfx
 from polars_blockfx.cli.main import main
 from tests.seams.refusals import is_refusal_in_sql
 from tests.sql_calls import effects_in_sql
+from tests.support import POLARS_1
 
 
 @cache
@@ -44,7 +45,12 @@ def eagerly(case):
 
 
 def lazily(case, folder):
-    return getattr(case.frame().lazy().blockfx, case.function.__name__)(**case.arguments()).collect()
+    try:
+        return getattr(case.frame().lazy().blockfx, case.function.__name__)(**case.arguments()).collect()
+    except pl.exceptions.ComputeError as error:
+        if POLARS_1 and "BlockfxError" in str(error):
+            raise bfx.BlockfxError(str(error)) from error
+        raise
 
 
 def roles_and_options(case):
