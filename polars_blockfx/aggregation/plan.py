@@ -104,7 +104,7 @@ class Plan:
 
     @cached_property
     def _outcome_terms(self) -> dict[int, list[Term]]:
-        source = {name: column for column, name in self.columns.covariates.items()}
+        source = self.columns.covariate_columns
         filled = {feature.covariate for feature in self.features if feature.kind == "missing"}
         covariates = {
             one: Term(

@@ -71,6 +71,11 @@ class EngineColumns:
         return {f"x{index}": name for index, name in enumerate(self.spec.covariates)}
 
     @cached_property
+    def covariate_columns(self) -> dict[str, str]:
+        """The other way: from each covariate's name to its column."""
+        return {name: column for column, name in self.covariates.items()}
+
+    @cached_property
     def uptake(self) -> dict[str, str]:
         return {f"u{index}": name for index, name in enumerate(self.spec.uptake)}
 

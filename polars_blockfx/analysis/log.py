@@ -52,6 +52,10 @@ class AnalysisLog:
         """A `by` column's value in each of the analyses."""
         return self._keys[self.spec.key(name)].gather(self._first[analyses]).alias(name)
 
+    def group_values(self, analysis: int) -> list[object]:
+        """The value of each `by` column in one analysis."""
+        return [self.group(name, np.array([analysis]))[0] for name in self.spec.by]
+
     def covariate(self, analysis: int, name: str) -> str | None:
         """What a covariate of the table's features stands for in an analysis; None if its outcome lacks it."""
         return self._covariates[self.outcomes[analysis]].get(name)
@@ -155,7 +159,7 @@ class AnalysisLog:
         """The opening of a message that says which analysis it is of, if there are several."""
         spec, parts = self.spec, []
         if spec.by:
-            parts.append("group " + as_levels(spec.by, (self.group(name, np.array([analysis]))[0] for name in spec.by)))
+            parts.append("group " + as_levels(spec.by, self.group_values(analysis)))
         if len(spec.outcomes) > 1:
             parts.append("outcome " + as_column(self.outcomes[analysis]))
         return "For " + joined(", ", parts) + ": " if parts else ""

@@ -23,7 +23,7 @@ from polars_blockfx.base.wording import (
     option,
     some_of,
 )
-from polars_blockfx.estimation.cells import MAX_INDEX, Sizes
+from polars_blockfx.estimation.cells import BIAS_PER_INDEX, MAX_INDEX, Sizes
 from polars_blockfx.estimation.covariates import Use, enough_for_slopes
 from polars_blockfx.estimation.means import Tails
 from polars_blockfx.estimation.methods import (
@@ -39,9 +39,6 @@ from polars_blockfx.estimation.methods import (
 )
 from polars_blockfx.estimation.totals import Dependence
 from polars_blockfx.inference.intervals import combine
-
-# The most bias, in standard errors, that a unit of the bias index is taken to stand for.
-BIAS_PER_INDEX = 0.7
 
 CONSTANT_YES_NO = (
     "The outcome has no residual variation, so standard errors are 0. Its values are 0 or 1, so intervals are those of "
@@ -142,10 +139,9 @@ def _note_small_blocks(log: AnalysisLog, batch: Batch, batch_fit: BatchFit) -> N
             text = (
                 "A cell has one unit and there is no other block to compare it with, so there are no standard errors."
             )
-            kind = log.spec.kind(log.outcomes[analysis])
-            if kind._refusal(Purpose.LEAST_SQUARES) is None:
+            if _allows(log, analysis, Purpose.LEAST_SQUARES):
                 text += " " + option("method", "ols") + " can give some, by taking higher interactions to be noise."
-            text += kind._way_out(Code.NO_STANDARD_ERROR, log.spec)
+            text += log.spec.kind(log.outcomes[analysis])._way_out(Code.NO_STANDARD_ERROR, log.spec)
             log.record(analysis, Code.NO_STANDARD_ERROR, text)
         elif blocks.pooled[member]:
             text = f"their variance comes from comparing them, on {blocks.dof[member]:,.1f} degrees of freedom"
@@ -289,8 +285,7 @@ def _note_coverage(log: AnalysisLog, batch: Batch, batch_fit: BatchFit, fit: Met
             )
             log.record(analyses[member], Code.ACCUMULATED_BIAS, text, method)
     # Each arm against the next stands in for the comparisons that the caller will ask for.
-    if means.shape is not None and not means.shape.is_normal:
-        note_asymmetry(log, analyses, combine(means, np.diff(np.eye(means.offsets.shape[1]), axis=0)).tails)
+    note_asymmetry(log, analyses, combine(means, np.diff(np.eye(means.offsets.shape[1]), axis=0)).tails)
     for member in np.flatnonzero(means.borrowed.any(axis=1)):
         small = some_of(map(arms, np.flatnonzero(means.borrowed[member]).tolist()), 4, "; ")
         text = (

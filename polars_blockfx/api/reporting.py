@@ -392,7 +392,7 @@ def _subgroups(content: Content, source: Readings) -> Subgroups:
 
 
 def _group(log: AnalysisLog, analysis: int) -> str:
-    return named(log.spec.by, (log.group(name, np.array([analysis]))[0] for name in log.spec.by))
+    return named(log.spec.by, log.group_values(analysis))
 
 
 def _relative_in_groups(content: Content, layout: Layout) -> dict[tuple[str, str, str], Relative]:

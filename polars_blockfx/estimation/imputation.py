@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio, sums_by
+from polars_blockfx.estimation.covariates import ROUNDING
 from polars_blockfx.estimation.linalg import apply, diagonal, standardized_inverse_root
 
 # A cell has an intercept of its own if it has this many units with the measurement, or all its clusters have it.
@@ -203,7 +204,7 @@ def _covariate_rank(patterns: Patterns) -> int:
 
 
 def _varies(scatter: FloatArray, mass: float, magnitude: FloatArray) -> BoolArray:
-    return diagonal(scatter) > mass * (1e-13 * magnitude) ** 2
+    return diagonal(scatter) > mass * (ROUNDING * magnitude) ** 2
 
 
 def _variances(patterns: Patterns) -> FloatArray:
@@ -211,7 +212,7 @@ def _variances(patterns: Patterns) -> FloatArray:
     mass, y = patterns.seen[patterns.type] * patterns.mass[:, None], patterns.mean[:, patterns.covariates :]
     total, within = mass.sum(axis=0), diagonal(patterns.scatter).sum(axis=0)[patterns.covariates :]
     variances = (within + (mass * (y - (mass * y).sum(axis=0) / total) ** 2).sum(axis=0)) / total
-    return np.where(variances > (1e-13 * patterns.magnitude[patterns.covariates :]) ** 2, variances, 1.0)
+    return np.where(variances > (ROUNDING * patterns.magnitude[patterns.covariates :]) ** 2, variances, 1.0)
 
 
 @dataclass(frozen=True)

@@ -178,8 +178,8 @@ class _Rows:
         *earlier, outcome = (
             engine.observed(engine.column(name)).fill_null(usual.get(name, 0.0)) for name in self.visits
         )
-        covariates, source_of = spec.covariates_of(self.position), {name: x for x, name in columns.covariates.items()}
-        regressors = [*(engine.column(source_of[name]) for name in covariates), *earlier]
+        covariates = spec.covariates_of(self.position)
+        regressors = [*(engine.column(columns.covariate_columns[name]) for name in covariates), *earlier]
         new = {"y0": outcome} | {f"x{index}": values for index, values in enumerate(regressors)}
         frame, weight = cluster_factor(source, self.frame)
         if spec.weights or weight is not None:
@@ -332,13 +332,12 @@ class _Entries:
     def _centred_columns(self) -> list[Expression]:
         """A row's columns as the moments have them: less the origin, and zero where they are missing."""
         engine, columns = self._rows.source.engine, self._rows.source.columns
-        source_of = {name: column for column, name in columns.covariates.items()}
 
         def number(name: str, origin: float) -> Expression:
             return (engine.observed(engine.column(name)) - origin).fill_null(0.0)
 
         def made(feature: Feature, origin: float) -> Expression:
-            name = source_of[feature.covariate]
+            name = columns.covariate_columns[feature.covariate]
             if feature.is_value:
                 return number(name, origin)
             values = engine.column(name) if name in columns.texts else engine.observed(engine.column(name))
