@@ -222,7 +222,8 @@ def for_each_column(work: Callable[[int], object], columns: int, entries: int) -
 def sorted_in_place(table: CellTable) -> CellTable:
     """Very many entries in the order in which the estimators take them, so that those need no copy of the moments.
 
-    No two may have the same keys. The arrays are overwritten, since fresh memory would cost more than the moving.
+    The arrays are overwritten, since fresh memory would cost more than the moving. Entries that share the spec's keys
+    leave the order as it is.
     """
     if table.count.size < THREADED_ROWS:
         return table

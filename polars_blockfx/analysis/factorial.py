@@ -132,6 +132,7 @@ class Factorial:
         return self.as_levels(self.grid[:, arm].tolist())
 
     def as_levels(self, places: Sequence[int]) -> Message:
+        """`describe_levels`, as a message names them."""
         return as_levels(*self._at(places))
 
     def _at(self, places: Sequence[int]) -> tuple[list[str], list[Any]]:

@@ -12,7 +12,7 @@ from polars_blockfx.estimation.linalg import apply, diagonal, inverse_root, oute
 from polars_blockfx.estimation.small_blocks import block_by_arm_products
 
 # Degrees of freedom below this are zero but for rounding.
-SPENT = 1e-6
+ZERO_DOF = 1e-6
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from polars_blockfx.base.arrays import BoolArray, FloatArray, IntArray, ratio, take_members
 from polars_blockfx.estimation import covariance, tails
-from polars_blockfx.estimation.adjustment import SPENT, Adjustment
+from polars_blockfx.estimation.adjustment import ZERO_DOF, Adjustment
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.covariance import Independent, Linked, Loadings, linked
 from polars_blockfx.estimation.doubts import Doubts
@@ -161,9 +161,9 @@ def arm_means(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment, setting
 
 def _residual_variances(rss: FloatArray, dof: FloatArray) -> FloatArray:
     """RSS / dof. A cell that spent everything on a slope of its own (a rare level) borrows the pooled variance."""
-    if dof.min() >= SPENT:
+    if dof.min() >= ZERO_DOF:
         return rss / dof
     overall = ratio(rss.sum(axis=(1, 2), keepdims=True), dof.sum(axis=(1, 2), keepdims=True))
     arm_dof = dof.sum(axis=2, keepdims=True)
-    borrowed = np.where(arm_dof < SPENT, overall, ratio(rss.sum(axis=2, keepdims=True), arm_dof))
-    return np.where(dof < SPENT, borrowed, ratio(rss, dof))
+    borrowed = np.where(arm_dof < ZERO_DOF, overall, ratio(rss.sum(axis=2, keepdims=True), arm_dof))
+    return np.where(dof < ZERO_DOF, borrowed, ratio(rss, dof))

@@ -30,7 +30,7 @@ class Sizes:
 
     @property
     def largest_unseen(self) -> BoolArray:
-        """Whether a few units dominate, and some arm cannot show what it would do to their like; shape (B,)."""
+        """Whether a few large units dominate an arm while some arm has none so large; shape (B,)."""
         return np.asarray(self.dominated.any(axis=1) & self.lacks_largest.any(axis=1))
 
 
@@ -50,7 +50,7 @@ class SubPlots:
     rows: FloatArray | None = None  # (B, H, S), each arm's, where they are known to differ
 
     def by_arm(self, values: NDArray[Any]) -> NDArray[Any]:
-        """From (B, H, S) to (B, Q)."""
+        """Values for each whole plot's arm and each arm within it, (B, H, S), in the order of all the arms, (B, Q)."""
         return values.reshape(len(values), -1)[:, np.argsort(np.ravel(self.arms))]
 
 
@@ -111,11 +111,11 @@ class Cells:
 
     @cached_property
     def cube_dof(self) -> FloatArray:
-        """What each arm's centred cubes are expected to add to, in units of the third moment; shape (B, Q)."""
+        """The divisor that makes an arm's sum of centred cubes an unbiased third moment; shape (B, Q)."""
         return np.asarray(np.vecdot(self.dof, 1 - 2 / self.count))
 
     @cached_property
-    def arm_spread(self) -> FloatArray:
+    def outcome_variance(self) -> FloatArray:
         """The outcome's variance within cells, pooled over each arm; shape (B, Q)."""
         return ratio(self.products[:, :, 0].sum(axis=2), self.arm_dof)
 

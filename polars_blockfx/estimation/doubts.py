@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_blockfx.base.arrays import BoolArray, ratio
-from polars_blockfx.estimation.adjustment import SPENT, Adjustment
+from polars_blockfx.estimation.adjustment import ZERO_DOF, Adjustment
 from polars_blockfx.estimation.cells import Cells
 from polars_blockfx.estimation.small_blocks import SmallBlocks, block_by_arm_residuals
-from polars_blockfx.estimation.tails import HEAVY_TAIL_SHAPE, OUTWEIGHED, Shape, rests_on_few, thin_arms
+from polars_blockfx.estimation.tails import HEAVY_TAIL_SHAPE, OUTWEIGHED, Shape, few_values_dominate, thin_arms
 
 FEW_DOF = 2
 # Shared slopes have their error estimated from all arms, which need this many degrees of freedom left between them.
@@ -56,7 +56,7 @@ def _few_residual_df(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment) 
     left = cells.arm_dof - spent
     outweighed = (left < FEW_DOF) & (left.max(axis=1, keepdims=True) > OUTWEIGHED * FEW_DOF)
     shared = adjustment.slopes.shape[1] == 1
-    exhausted = left.sum(axis=1, keepdims=True) < FEW_SHARED_DOF if shared else left < 1 + SPENT
+    exhausted = left.sum(axis=1, keepdims=True) < FEW_SHARED_DOF if shared else left < 1 + ZERO_DOF
     few_residual_df = ((spent >= 0.5) & exhausted) | outweighed
     if few_residual_df.any():  # Unless most of the variance comes from comparing small blocks.
         few_residual_df &= (cells.share * blocks.compared).sum(axis=2) < 2 / 3
@@ -65,7 +65,7 @@ def _few_residual_df(cells: Cells, blocks: SmallBlocks, adjustment: Adjustment) 
 
 def _heavy_tailed(cells: Cells, blocks: SmallBlocks) -> BoolArray:
     """Whether a handful of values make most of the variance, within cells or among small blocks; shape (B,)."""
-    heavy = rests_on_few(cells, FEW_VALUES)
+    heavy = few_values_dominate(cells, FEW_VALUES)
     if blocks.pooled.any():
         squares = (block_by_arm_residuals(cells, blocks, slice(1))[:, :, 0] ** 2).sum(axis=1)
         carrying = ratio(squares.sum(axis=1) ** 2, np.vecdot(squares, squares), otherwise=np.inf)
@@ -76,7 +76,7 @@ def _heavy_tailed(cells: Cells, blocks: SmallBlocks) -> BoolArray:
 
 def _slopes_on_extremes(cells: Cells, adjustment: Adjustment) -> BoolArray:
     """Whether the slopes fit a handful of extreme values, which the residuals then no longer show; shape (B,)."""
-    if not (few := rests_on_few(cells, FEW_VALUES)).any():
+    if not (few := few_values_dominate(cells, FEW_VALUES)).any():
         return few
     left, whole = ((cells.slope_weight * sums).sum(axis=(1, 2)) for sums in (adjustment.rss, cells.products[:, :, 0]))
     return np.asarray(few & (left < LEFT_BY_SLOPES * whole))
@@ -90,7 +90,7 @@ def _thin_sub_plots(cells: Cells) -> BoolArray:
     if not (thin := thin_arms(cells)).any() or cells.cubes is None:
         return np.zeros_like(thin)
     # The factors within clusters are compared in all the clusters, whatever arm those have as a whole.
-    in_all, spread = cells.size[:, None] / cells.arms_in_unit, cells.arm_spread
+    in_all, spread = cells.size[:, None] / cells.arms_in_unit, cells.outcome_variance
     skewness = np.abs(ratio(cells.cubes.sum(axis=2), cells.arm_dof * spread**1.5)) + np.sqrt(6 / in_all)
     assert cells.sub_plots is not None and cells.sub_plots.rows is not None
     rows = cells.sub_plots.rows

@@ -14,7 +14,7 @@ from polars_blockfx.estimation.cells import BIAS_PER_INDEX, Cells, bias_weights
 from polars_blockfx.estimation.covariates import Basis, extrapolating_arms
 from polars_blockfx.estimation.linalg import apply, diagonal
 from polars_blockfx.estimation.small_blocks import block_by_arm_products
-from polars_blockfx.estimation.tails import rests_on_few
+from polars_blockfx.estimation.tails import few_values_dominate
 
 # In units: a penalty of 8 pulls as hard towards no slope as 8 units pull towards theirs. Ties go to the first.
 PENALTIES = np.array([np.inf, *2.0 ** np.arange(16, -7, -1)])
@@ -32,7 +32,9 @@ def shrink(cells: Cells, basis: Basis) -> Adjustment:
     It stops after the first where an arm's own slopes would extrapolate, or where a few values make most of the
     outcome's variance: a slope that is fitted to one of those looks like a great gain, and is noise.
     """
-    only_shared = extrapolating_arms(cells, basis, however_thin=True).any(axis=1) | rests_on_few(cells, FEW_TO_FIT)
+    only_shared = extrapolating_arms(cells, basis, however_thin=True).any(axis=1) | few_values_dominate(
+        cells, FEW_TO_FIT
+    )
     coordinates = _coordinates(basis)
     weights = cells.slope_weight / np.vecdot(cells.slope_weight, cells.dof).sum(axis=1)[:, None, None]
     pooled, squared = (_in(coordinates[:, None], cells.pooled(values)) for values in (weights, weights**2))

@@ -1,11 +1,12 @@
 """Long tails and rare events, which a small arm usually misses: then its mean and its variance are both too low.
 
-All of it is part of the small-sample correction, and goes beyond the paper. There are two steps:
+All of it is part of the small-sample correction, and goes beyond the paper. There are three steps:
 
 1. `borrow` and `borrow_within_clusters` raise such an arm's variance to what it would be if the arms were alike.
    That protects everything that uses the covariance, but not where treatment scales the tail.
 2. `Shape` gives each combination's skewness, from the arms' own spreads and one pooled shape, and for a yes/no outcome
    its two proportions. `inference.intervals` turns those into limits.
+3. `df_cost` lowers the degrees of freedom where the arms' tails cancel in that skewness.
 
 `doubts` says where that may not be enough.
 """
@@ -180,7 +181,9 @@ def shape_of(
     second = np.nan_to_num(variances.sum(axis=2))
     cubes = np.zeros_like(cells.count) if cells.cubes is None else cells.cubes
     # An arm that varies only by rounding error, as imputed zeros do, says nothing of the outcome's shape.
-    spread = cells.arm_spread * (cells.arm_spread > 1e-20 * cells.arm_spread.max(axis=1, keepdims=True))
+    spread = cells.outcome_variance * (
+        cells.outcome_variance > 1e-20 * cells.outcome_variance.max(axis=1, keepdims=True)
+    )
     evidence = cells.cube_dof * (spread > 0)
     standardized = ratio(np.nan_to_num(cubes.sum(axis=2)), spread**1.5)
     measured = ratio(standardized, evidence)
@@ -225,10 +228,11 @@ def beyond_chance(skewness: FloatArray, units: FloatArray, errors: float = 2) ->
 
 
 def worst_skewness(of_arms: FloatArray, units: FloatArray, spread: FloatArray, pooled: FloatArray) -> FloatArray:
-    """The largest size among the arms' own skewnesses, on the last axis, and the `pooled` one.
+    """The outcome's skewness at its worst: the largest absolute value among the arms' own and the `pooled` one.
 
-    The largest of several is more often large by chance, so an arm's needs a standard error more. So is the pooled one
-    where the arms' variances, their `spread`, differ: it then rests on fewer units.
+    Arms are on the last axis. Each counts only beyond chance, which an arm's must pass by a standard error more, since
+    the largest of several is often large. The pooled one rests on fewer units where the arms' variances, their
+    `spread`, differ.
     """
     in_an_arm = np.abs(beyond_chance(of_arms, units, errors=3)).max(axis=-1)
     total = units.sum(axis=-1)
@@ -303,7 +307,7 @@ def two_proportions(
     return Proportions(np.broadcast_to(weight, share.shape), share, units / design_effect, extra, few)
 
 
-def rests_on_few(cells: Cells, values: float) -> BoolArray:
+def few_values_dominate(cells: Cells, values: float) -> BoolArray:
     """Whether about so many `values`, or fewer, make most of the variance within cells; shape (B,)."""
     square = cells.skewness**2
     return np.asarray((square > HEAVY_TAIL_SHAPE) & (cells.size < values * square))

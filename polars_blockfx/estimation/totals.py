@@ -215,7 +215,7 @@ def _sizes(
 
 
 def _lacks_largest(count: FloatArray, mean: FloatArray, squares: FloatArray) -> BoolArray:
-    """`Sizes.lacks_largest`, from each cell's units and the mean and centred squares of their sizes."""
+    """The arms whose size-weighted mean size is far below another's, from the moments of the sizes; shape (B, Q)."""
     block = count.sum(axis=1, keepdims=True)
     of_average_row = ratio(np.vecdot(block, squares / count + mean**2), np.abs(np.vecdot(block, mean)))
     return np.asarray(LARGER * of_average_row < of_average_row.max(axis=1, keepdims=True))

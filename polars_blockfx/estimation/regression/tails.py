@@ -76,8 +76,10 @@ def _side_sums(influence: FloatArray, rounding: FloatArray, moments: FloatArray)
 
 
 def _skewness(sums: FloatArray) -> FloatArray:
-    """From `_side_sums`, shape (4, K): each estimate's variance, its skewness, the squared skewness that has cancelled
-    in it, and what it borrows for the limit on the long side.
+    """Each estimate's variance and skewness, from `_side_sums`; shape (4, K).
+
+    The other two rows are the squared skewness that has cancelled between its sides, and the variance that it borrows
+    for the limit on the long side.
     """
     (units, squares, cubes), second, third = np.moveaxis(sums[0, ..., :3], 2, 0), sums[2, ..., 0], sums[3, ..., 0]
     third = third * np.array([[1], [-1]])
